@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from ctypes import c_uint8, c_uint16, c_uint32, c_uint64, c_void_p
 from ipaddress import IPv4Address, IPv6Address
 
-from hairpin.compiler.layout import Outcome
-from hairpin.compiler.render import MAX_MESSAGE
-from hairpin.compiler.store import address_of
+from hairpin.compiler.answers.render import MAX_MESSAGE
+from hairpin.compiler.store.layout import Outcome
+from hairpin.compiler.store.space import address_of
 
 from . import abi
 from .library import address_bytes, library

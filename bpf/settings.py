@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
-from hairpin.compiler.layout import MAX_BODY
+from hairpin.compiler.store.layout import MAX_BODY
 
 from . import abi
 from .library import address_bytes, library

@@ -9,12 +9,12 @@ import dns.exception
 import dns.message
 import dns.rdatatype
 
-from .image import Image, ImageError, compile_image, load_image
-from .name import fold, from_text, to_text
-from .render import MAX_MESSAGE, render
-from .resolver import resolve
-from .template import HEADER_SIZE
-from .zonefile import ZoneError, read_zone
+from .answers.render import MAX_MESSAGE, render
+from .answers.resolver import resolve
+from .store.image import Image, ImageError, compile_image, load_image
+from .store.template import HEADER_SIZE
+from .text.zonefile import ZoneError, read_zone
+from .zone.name import fold, from_text, to_text
 
 __all__ = ["ImageError", "ZoneError", "ZoneImage"]
 

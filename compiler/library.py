@@ -1,4 +1,4 @@
-"""The compiler's C loops (compiler/native)."""
+"""The compiler's C loops (each room's `native` folder)."""
 
 import ctypes
 from functools import cache

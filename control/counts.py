@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hairpin.bpf import abi
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.layout import Outcome
 
 OUTCOME_NAMES = {outcome.value: outcome.name.lower() for outcome in Outcome}
 TIERS = ("xdp", "tc", "userspace")  # in the order of TraceEvent.tier

@@ -20,7 +20,7 @@ from hairpin.bpf import abi
 from . import counts
 from .client import ServerError, read_result, request
 from .config.model import Endpoint
-from .userspace.native import from_words
+from .userspace.loops import from_words
 
 _PCAP_NANOSECONDS, _LINKTYPE_RAW, _UDP = 0xA1B23C4D, 101, 17
 PCAP_HEADER = struct.pack("<IHHiIII", _PCAP_NANOSECONDS, 2, 4, 0, 0, 65535, _LINKTYPE_RAW)

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from amaranth import Value
 
-from hairpin.compiler.name import Name
+from hairpin.compiler.zone.name import Name
 
 from .formats import CHOICE_BITS
 from .geometry import Geometry

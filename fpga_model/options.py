@@ -11,8 +11,8 @@ from typing import Annotated
 
 import typer
 
-from hairpin.compiler.image import TooLarge, compile_image
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.store.image import TooLarge, compile_image
+from hairpin.compiler.zone.zone import Zone
 
 from . import driver, sizing
 from .errors import FpgaError

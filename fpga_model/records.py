@@ -4,11 +4,11 @@ from ctypes import sizeof
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hairpin.compiler import layout, packing
-from hairpin.compiler.answer import NOERROR, NXDOMAIN
-from hairpin.compiler.image import Image
-from hairpin.compiler.layout import Form, Outcome, Piece, Serves
-from hairpin.compiler.name import Name
+from hairpin.compiler.answers.answer import NOERROR, NXDOMAIN
+from hairpin.compiler.store import layout, packing
+from hairpin.compiler.store.image import Image
+from hairpin.compiler.store.layout import Form, Outcome, Piece, Serves
+from hairpin.compiler.zone.name import Name
 
 from .formats import Verdict
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from amaranth.lib.data import StructLayout
 
-from hairpin.compiler.name import Name, labels
+from hairpin.compiler.zone.name import Name, labels
 
 from .arena import Run, allocate
 from .errors import DoesNotFit

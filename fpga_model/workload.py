@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import islice
 
-from hairpin.compiler.name import MAX_LENGTH, Name
-from hairpin.compiler.rrset import AAAA, NSEC3, OPT, RRSIG, A
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import MAX_LENGTH, Name
+from hairpin.compiler.zone.rrset import AAAA, NSEC3, OPT, RRSIG, A
+from hairpin.compiler.zone.zone import Zone
 
 Address = IPv4Address | IPv6Address
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import typer
 
-from hairpin.compiler.name import Name, from_text, to_text
-from hairpin.compiler.problems import ZoneError
-from hairpin.compiler.zone import Zone
-from hairpin.compiler.zonefile import read_zone
+from hairpin.compiler.text.problems import ZoneError
+from hairpin.compiler.text.zonefile import read_zone
+from hairpin.compiler.zone.name import Name, from_text, to_text
+from hairpin.compiler.zone.zone import Zone
 
 from .errors import FpgaError
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from hairpin.control.bench import report
-from hairpin.control.bench.peers import PEERS
-from hairpin.control.bench.report import Result, Row
-from hairpin.control.bench.workloads import HEADLINE
+from hairpin.control.lab.bench import report
+from hairpin.control.lab.bench.peers import PEERS
+from hairpin.control.lab.bench.report import Result, Row
+from hairpin.control.lab.bench.workloads import HEADLINE
 
 CHART = Path(__file__).resolve().parents[1] / "docs/img/benchmark.svg"
 COLOURS = {"limit": "#d9dde3", "hairpin": "#0b62c4", **dict.fromkeys(PEERS, "#6b7380")}

@@ -1,6 +1,6 @@
 """Build the BPF objects and the native libraries in place: `build_native.py [PACKAGE]...`.
 
-Every `PACKAGE/**/*.bpf.c` becomes a `.bpf.o` beside it, and `PACKAGE/native/*.c` become
+Every `PACKAGE/**/*.bpf.c` becomes a `.bpf.o` beside it, and `PACKAGE/**/native/*.c` become
 `PACKAGE/_native.so`. The compiler is the one inside the `ziglang` package.
 """
 
@@ -20,7 +20,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("compiler", "bpf", "control", "fpga_model", "monitor", "suggest")
-DECLARATIONS = {"layout.h": "compiler/layout.py", "abi.h": "bpf/abi.py"}
+DECLARATIONS = {"layout.h": "compiler/store/layout.py", "abi.h": "bpf/abi.py"}
 WARNINGS = ("-Wall", "-Wextra", "-Werror")
 
 
@@ -64,7 +64,8 @@ def write_headers(folder: Path) -> None:
 
 
 def include_flags(headers: Path) -> list[str]:
-    return [f"-I{folder}" for folder in (headers, ROOT / "compiler/native", ROOT / "bpf")]
+    rooms = ("compiler/zone/native", "compiler/store/native", "bpf")
+    return [f"-I{folder}" for folder in (headers, *(ROOT / room for room in rooms))]
 
 
 def _bpf_flags() -> list[str]:
@@ -103,7 +104,7 @@ def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
     for package in packages:
         for source in sorted((ROOT / package).rglob("*.bpf.c")):
             jobs.append((_bpf_flags(), [source], source.with_suffix(".o")))
-        if sources := sorted((ROOT / package / "native").glob("*.c")):
+        if sources := sorted((ROOT / package).glob("**/native/*.c")):
             jobs.append((library, sources, ROOT / package / "_native.so"))
     with tempfile.TemporaryDirectory() as headers, ThreadPoolExecutor(2) as pool:
         write_headers(Path(headers))

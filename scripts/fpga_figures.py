@@ -8,8 +8,8 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.formats import Table, shapes
 from hairpin.fpga_model.measure import Link, latencies

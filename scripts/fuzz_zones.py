@@ -14,8 +14,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
-from hairpin.compiler.verify import verify_zone  # noqa: E402
-from hairpin.compiler.zonefile import ZoneError, read_zone  # noqa: E402
+from hairpin.compiler.checks.verify import verify_zone  # noqa: E402
+from hairpin.compiler.text.zonefile import ZoneError, read_zone  # noqa: E402
 from support.zone_text import HEAD, SAMPLES, outcome, without_fast_path  # noqa: E402
 
 IN_C = ["A", "AAAA", "CAA", "CNAME", "DNAME", "DNSKEY", "DS", "MX", "NS", "NSEC", "NSEC3"]
@@ -87,10 +87,11 @@ def compare(path: Path) -> bool:
 
 def sanitize(cases: list[bytes], folder: Path) -> int:
     """Returns the number of records that the C took."""
-    native, program = ROOT / "compiler/native", folder / "harness"
+    native, program = ROOT / "compiler/text/native", folder / "harness"
     sources = [ROOT / "scripts/fuzz_zones.c", native / "zone_fields.c", native / "zone_types.c"]
     flags = ["-O1", "-g", "-fno-strict-aliasing", "-Wall", "-Wextra", "-Werror", f"-I{native}"]
     flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    flags.append(f"-I{ROOT}/compiler/zone/native")
     subprocess.run(["gcc", *flags, *sources, "-o", program], check=True)
     texts = [text for case in cases for text in (case, case + b"\n")]
     stream = b"".join(len(text).to_bytes(4, sys.byteorder) + text for text in texts)

@@ -27,7 +27,7 @@ import dns.rcode
 import dns.update
 
 from hairpin.control import Client, ServerError
-from hairpin.control.lab import Lab, exit_on_signals
+from hairpin.control.lab.network import Lab, exit_on_signals
 from hairpin.control.samples import tracing
 
 HOSTS = 20_000

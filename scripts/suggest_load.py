@@ -15,7 +15,7 @@ from pathlib import Path
 
 from suggest_typos import generate
 
-from hairpin.control.lab import Lab, exit_on_signals
+from hairpin.control.lab.network import Lab, exit_on_signals
 from hairpin.suggest.seeds import read_seeds
 
 SECONDS = "5"

@@ -28,10 +28,10 @@ import dns.message
 import dns.rcode
 import dns.rdatatype
 
-from hairpin.compiler.layout import CHUNK
-from hairpin.control import lab
+from hairpin.compiler.store.layout import CHUNK
 from hairpin.control.kernel.libbpf import BpfError
 from hairpin.control.kernel.programs import FLAT_LIMIT, Maps, Programs
+from hairpin.control.lab import network as lab
 
 ROOT = Path(__file__).resolve().parents[1]
 MODULES = ("veth", "sch_ingress", "cls_bpf", "8021q", "bonding")

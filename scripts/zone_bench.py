@@ -15,7 +15,7 @@ def _megabytes(field: str) -> float:
 
 
 def measure(path: Path) -> None:
-    from hairpin.compiler.zonefile import read_zone
+    from hairpin.compiler.text.zonefile import read_zone
 
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     before, start = _megabytes("VmRSS"), time.perf_counter()

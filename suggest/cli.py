@@ -12,8 +12,8 @@ from typing import Annotated
 
 import typer
 
-from hairpin.compiler.problems import ZoneError
-from hairpin.compiler.text import TextError
+from hairpin.compiler.text.encoding import TextError
+from hairpin.compiler.text.problems import ZoneError
 from hairpin.suggest.config import load_config
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.hostname import normalise

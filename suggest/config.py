@@ -9,7 +9,7 @@ from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Any
 
-from hairpin.compiler.text import read_text
+from hairpin.compiler.text.encoding import read_text
 from hairpin.suggest.endpoint import Endpoint
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.hostname import normalise

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from hairpin.compiler.text import read_text
+from hairpin.compiler.text.encoding import read_text
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.hostname import normalise
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import dns.rdatatype
 
-from hairpin.compiler import name as wire_name
-from hairpin.compiler.zonefile import read_zone
+from hairpin.compiler.text.zonefile import read_zone
+from hairpin.compiler.zone import name as wire_name
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.hostname import is_host
 from hairpin.suggest.namelist import read_name_list

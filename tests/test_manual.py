@@ -16,11 +16,16 @@ import hairpin.compiler
 import hairpin.control
 from hairpin.bpf import abi
 from hairpin.bpf.settings import DEFAULT_UDP_SIZE
-from hairpin.compiler import ZoneImage, layout, resolver, store, zonelimits
+from hairpin.compiler import ZoneImage
+from hairpin.compiler.answers import resolver
+from hairpin.compiler.store import layout
+from hairpin.compiler.store import space as store
+from hairpin.compiler.text import limits as zonelimits
 from hairpin.control.config import reader
 from hairpin.control.config.model import MAX_TCP_CONNECTIONS, Config
-from hairpin.control.zones import change, service, state, update
-from hairpin.control.zones.peer import Limits
+from hairpin.control.transfer import service, update
+from hairpin.control.transfer.peer import Limits
+from hairpin.control.zones import change, state
 from support.server import Server, zone_text
 from support.server import hairpin as run_hairpin
 from support.shared import REPO

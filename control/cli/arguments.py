@@ -9,10 +9,10 @@ from pathlib import Path
 
 import typer
 
-from hairpin.compiler.name import Name, from_text, to_text
-from hairpin.compiler.problems import Problem, ZoneError
-from hairpin.compiler.zone import Zone
-from hairpin.compiler.zonefile import read_zone
+from hairpin.compiler.text.problems import Problem, ZoneError
+from hairpin.compiler.text.zonefile import read_zone
+from hairpin.compiler.zone.name import Name, from_text, to_text
+from hairpin.compiler.zone.zone import Zone
 
 ZONE_HELP = (
     "FILE or ORIGIN=FILE. Without an origin, it comes from the SOA's owner, $ORIGIN or the "

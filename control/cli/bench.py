@@ -9,12 +9,12 @@ from typing import Annotated
 
 import typer
 
-from hairpin.compiler.zonefile import ZoneError
-from hairpin.control.bench import report, suites
-from hairpin.control.bench.options import Options, last_cpu
-from hairpin.control.bench.servers import SERVERS, installed
-from hairpin.control.bench.workloads import WORKLOADS, delegations
-from hairpin.control.lab import exit_on_signals
+from hairpin.compiler.text.zonefile import ZoneError
+from hairpin.control.lab.bench import report, suites
+from hairpin.control.lab.bench.options import Options, last_cpu
+from hairpin.control.lab.bench.servers import SERVERS, installed
+from hairpin.control.lab.bench.workloads import WORKLOADS, delegations
+from hairpin.control.lab.network import exit_on_signals
 
 _NEEDS = (
     "hairpin bench needs root: it makes network namespaces and loads BPF programs "

@@ -8,10 +8,10 @@ from typing import Annotated
 
 import typer
 
-from hairpin.compiler.name import Name, to_text
-from hairpin.compiler.problems import Problem, ZoneError
-from hairpin.compiler.verify import verify_zone
-from hairpin.compiler.zonefile import locate
+from hairpin.compiler.checks.verify import verify_zone
+from hairpin.compiler.text.problems import Problem, ZoneError
+from hairpin.compiler.text.zonefile import locate
+from hairpin.compiler.zone.name import Name, to_text
 
 from .arguments import ZONE_HELP, print_problems, progress_bar, read_one_zone, zone_argument
 

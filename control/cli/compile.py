@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from hairpin.compiler.image import Image, TooLarge, compile_image
-from hairpin.compiler.image_file import is_image
+from hairpin.compiler.store.image import Image, TooLarge, compile_image
+from hairpin.compiler.store.image_file import is_image
 from hairpin.control.cli.arguments import ZONE_HELP, progress_bar, read_zones
 
 

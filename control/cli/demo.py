@@ -5,8 +5,8 @@ import sys
 import dns.exception
 
 from hairpin.control.client import ServerError
-from hairpin.control.demo import tour
-from hairpin.control.lab import LabError, exit_on_signals
+from hairpin.control.lab.demo import tour
+from hairpin.control.lab.network import LabError, exit_on_signals
 
 
 def demo() -> None:

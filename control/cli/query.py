@@ -14,12 +14,12 @@ import typer
 from hairpin.bpf import abi
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import PathSettings, write_settings
-from hairpin.compiler.image import Image, ImageError, load_image
-from hairpin.compiler.image_file import is_image
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.image import Image, ImageError, load_image
+from hairpin.compiler.store.image_file import is_image
+from hairpin.compiler.store.layout import Outcome
 from hairpin.control.cli.arguments import ZONE_HELP
 from hairpin.control.cli.compile import compile_arguments
-from hairpin.control.responder import respond
+from hairpin.control.userspace.responder import respond
 
 _CLIENT = IPv4Address("192.0.2.1")
 _WHY = {

@@ -104,11 +104,11 @@ def serve(
             f"{mode} needs an interface; name one with -i", param_hint="--mode"
         )
 
-    from hairpin.compiler.image import ImageError
+    from hairpin.compiler.store.image import ImageError
     from hairpin.control.daemon.host import StartError
     from hairpin.control.daemon.lifecycle import run
     from hairpin.control.daemon.sources import Options
-    from hairpin.control.datapath import DatapathError
+    from hairpin.control.kernel.datapath import DatapathError
     from hairpin.control.statedir import Busy
     from hairpin.control.userspace.sockets import ListenError
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from hairpin.bpf import abi
 from hairpin.bpf.settings import RateLimit
-from hairpin.compiler import zonelimits
-from hairpin.compiler.name import Name
-from hairpin.compiler.text import TextError, read_text
+from hairpin.compiler.text import limits as zonelimits
+from hairpin.compiler.text.encoding import TextError, read_text
+from hairpin.compiler.zone.name import Name
 from hairpin.control.zones.spec import ALGORITHMS, Key, ZoneSpec
 
 from . import values

@@ -7,7 +7,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_address, ip_interface
 from pathlib import Path
 from typing import Any
 
-from hairpin.compiler.name import Name, from_text, to_text
+from hairpin.compiler.zone.name import Name, from_text, to_text
 from hairpin.control.zones.spec import Grant, Key, Remote
 
 from .model import Endpoint

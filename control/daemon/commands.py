@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from hairpin.compiler.name import from_text
+from hairpin.compiler.zone.name import from_text
 from hairpin.control.client import PROTOCOL_VERSION, ServerError
 from hairpin.control.statedir import SOCKET, socket_address
 

@@ -13,7 +13,7 @@ from hairpin.bpf.settings import MIN_UDP_SIZE, Listener
 from hairpin.control.config.model import Config, Endpoint
 from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.links import all_addresses, interface_mtu
-from hairpin.control.userspace.native import family_of
+from hairpin.control.userspace.loops import family_of
 from hairpin.control.userspace.tier import SocketPlan
 from hairpin.control.zones.spec import Address
 

@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hairpin.control.config.model import Endpoint
-from hairpin.control.userspace.native import family_of
+from hairpin.control.userspace.loops import family_of
 from hairpin.control.userspace.sockets import ListenError
 
 from .reports import counts_of, rcode_name, status_of, type_name

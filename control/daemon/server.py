@@ -13,16 +13,16 @@ from pathlib import Path
 from typing import Self, TypeAlias
 
 from hairpin.bpf.settings import PathSettings
-from hairpin.compiler.image import Image, ImageError, TooLarge, compile_image
-from hairpin.compiler.layout import Outcome
-from hairpin.compiler.name import Name
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.store.image import Image, ImageError, TooLarge, compile_image
+from hairpin.compiler.store.layout import Outcome
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.zone import Zone
 from hairpin.control.config.model import NEED_RESTART, Config, ConfigError
-from hairpin.control.datapath import Datapath
+from hairpin.control.kernel.datapath import Datapath
+from hairpin.control.transfer.service import LoadReport, ZoneService, wants
 from hairpin.control.userspace.fallback import Answerers
 from hairpin.control.userspace.sockets import Ports
 from hairpin.control.userspace.tier import UserspaceTier
-from hairpin.control.zones.service import LoadReport, ZoneService, wants
 from hairpin.control.zones.spec import Address
 
 from . import host
@@ -239,7 +239,7 @@ class Server:
     def _respond(
         self, message: bytes, client: Address, udp_limit: int | None
     ) -> tuple[Outcome, bytes | None]:
-        from hairpin.control.responder import respond
+        from hairpin.control.userspace.responder import respond
 
         zones, settings = self.datapath.image.zones, self.datapath.settings
         return respond(zones, settings, message, client, udp_limit)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hairpin.compiler.image import Image, load_image
-from hairpin.compiler.name import to_text
+from hairpin.compiler.store.image import Image, load_image
+from hairpin.compiler.zone.name import to_text
 from hairpin.control.config.model import Config, ConfigError, Endpoint
 from hairpin.control.zones.spec import ZoneSpec
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
-from hairpin.compiler.layout import CHUNK, MAX_BODY
+from hairpin.compiler.store.layout import CHUNK, MAX_BODY
 from hairpin.control.kernel import libbpf, privileges
 from hairpin.control.kernel.attachment import Occupants, occupants
 from hairpin.control.kernel.claim import InUse, live_daemon

@@ -18,7 +18,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from hairpin.bpf import abi
-from hairpin.compiler.layout import CHUNK, REACH
+from hairpin.compiler.store.layout import CHUNK, REACH
 from hairpin.control.kernel import privileges
 from hairpin.control.kernel.libbpf import (
     BpfError,

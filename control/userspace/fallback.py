@@ -8,15 +8,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from hairpin.bpf import abi
-from hairpin.compiler.layout import Outcome
-from hairpin.compiler.name import end_of
-from hairpin.compiler.rrset import AXFR, IXFR
+from hairpin.compiler.store.layout import Outcome
+from hairpin.compiler.zone.name import end_of
+from hairpin.compiler.zone.rrset import AXFR, IXFR
 from hairpin.control import counts
 from hairpin.control.counts import Counts
-from hairpin.control.request import Malformed, read_request
+from hairpin.control.userspace.request import Malformed, read_request
 from hairpin.control.zones.spec import Address
 
-from .native import Handover, from_words
+from .loops import Handover, from_words
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_FAULT_REPORTS = 10

@@ -8,11 +8,11 @@ from collections.abc import Callable, Generator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from hairpin.compiler.render import MAX_MESSAGE
+from hairpin.compiler.answers.render import MAX_MESSAGE
 from hairpin.control import counts
 
 from .fallback import Abandoned, Fallback
-from .native import Errand, Handover, Sequel, library
+from .loops import Errand, Handover, Sequel, library
 from .sockets import Ports, enlarge_buffer
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Datagrams(_Receiver):
 
 
 class Streams(_Receiver):
-    """Serves the connections that the TCP loop lends; control/native/tcp.c has the rules."""
+    """Serves the connections that the TCP loop lends; native/tcp.c has the rules."""
 
     def __init__(self, fallback: Fallback) -> None:
         self._outlet, self.fd = os.pipe()

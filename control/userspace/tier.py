@@ -12,16 +12,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from hairpin.bpf import abi, path
-from hairpin.compiler.store import address_of
+from hairpin.compiler.store.space import address_of
 from hairpin.control import counts
 from hairpin.control.config.model import Endpoint
 from hairpin.control.counts import Counts
 from hairpin.control.zones.spec import Address
 
-from . import native
+from . import loops as native
 from .fallback import Answerers, Fallback
 from .handover import Datagrams, Streams
-from .native import library, to_words
+from .loops import library, to_words
 from .sockets import Ports
 
 _log = logging.getLogger(__name__)

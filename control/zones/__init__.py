@@ -1,1 +1,1 @@
-"""Where zones come from and go to: files, transfers and dynamic updates."""
+"""What is held: zones, their journals, and applying a change."""

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from hairpin.compiler.canonical import canonical_rdata
-from hairpin.compiler.name import Name, is_within, to_text
-from hairpin.compiler.rrset import CNAME, NSEC, NSEC3, RRSIG, SOA, Node, RRset
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.canonical import canonical_rdata
+from hairpin.compiler.zone.name import Name, is_within, to_text
+from hairpin.compiler.zone.rrset import CNAME, NSEC, NSEC3, RRSIG, SOA, Node, RRset
+from hairpin.compiler.zone.zone import Zone
 
 from .records import IN, MalformedError, Record, describe, is_meta, read_record
 from .serial import serial_of, with_serial

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from hairpin.compiler.name import Name
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.zone import Zone
 
 Progress: TypeAlias = Callable[[int, int], None]
 
@@ -65,7 +65,7 @@ class Reading(NamedTuple):
 
 
 def read(file: Path, origin: Name | None, progress: Progress | None) -> Reading:
-    from hairpin.compiler.zonefile import ZoneError, read_zone
+    from hairpin.compiler.text.zonefile import ZoneError, read_zone
 
     started = time.time_ns()
     try:

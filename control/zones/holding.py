@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from hairpin.compiler.name import Name, to_text
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name, to_text
+from hairpin.compiler.zone.zone import Zone
+from hairpin.control.transfer.fragments import FragmentCache
 
 from .files import Sources
-from .fragments import FragmentCache
 from .journal import Journal
 from .spec import ZoneSpec
 from .state import State, size_of

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from hairpin.compiler.name import Name, labels
+from hairpin.compiler.zone.name import Name, labels
 
 from .change import Change
 from .journal_format import JournalError, NewerJournalError, decode, encode_snapshot, encode_step

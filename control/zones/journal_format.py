@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from hairpin.compiler.name import Name
-from hairpin.compiler.rrset import SET_HEAD_SIZE
-from hairpin.compiler.table import Table
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.rrset import SET_HEAD_SIZE
+from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.zone import Zone
 
 from .change import Change, Draft, difference
 from .state import State, trimmed

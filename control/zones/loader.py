@@ -7,17 +7,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hairpin.compiler.name import Name, to_text
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name, to_text
+from hairpin.compiler.zone.zone import Zone
+from hairpin.control.transfer.secondary import time_to_expiry
 
 from . import files
-from .catalog import Catalog, CommitError
 from .change import is_same, serial
 from .files import Progress, Reading
 from .holding import Holding, ZoneStatus
+from .holdings import Catalog, CommitError
 from .journal_format import JournalError
 from .merge import ConflictError, merge
-from .secondary import time_to_expiry
 from .serial import is_newer
 from .spec import ZoneSpec
 from .state import State

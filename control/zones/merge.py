@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from hairpin.compiler.name import Name
-from hairpin.compiler.rrset import CNAME
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.rrset import CNAME
+from hairpin.compiler.zone.zone import Zone
 
 from .change import Draft, Sets, clashes_with_cname, is_same, is_signed, serial, to_sets
 from .records import describe

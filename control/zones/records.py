@@ -3,8 +3,8 @@
 import struct
 from typing import NamedTuple
 
-from hairpin.compiler.name import MAX_LENGTH, Name, fold, to_text
-from hairpin.compiler.rrset import AAAA, NSEC, NSEC3, NSEC3PARAM, OPT, RRSIG, A
+from hairpin.compiler.zone.name import MAX_LENGTH, Name, fold, to_text
+from hairpin.compiler.zone.rrset import AAAA, NSEC, NSEC3, NSEC3PARAM, OPT, RRSIG, A
 
 IN, NONE = 1, 254
 HEADER_SIZE = 12

@@ -5,8 +5,8 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path
 from typing import TypeAlias
 
-from hairpin.compiler.name import Name
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.zone import Zone
 
 Address: TypeAlias = IPv4Address | IPv6Address
 

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.zone.zone import Zone
 
 from .change import Change, difference, serial
 from .serial import is_newer

@@ -6,7 +6,7 @@ from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from hairpin.compiler.rrset import OPT
+from hairpin.compiler.zone.rrset import OPT
 
 from ..geometry import Geometry
 from . import streams

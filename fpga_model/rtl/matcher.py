@@ -7,7 +7,7 @@ from amaranth.lib import stream, wiring
 from amaranth.lib.data import StructLayout
 from amaranth.lib.wiring import In, Out
 
-from hairpin.compiler.rrset import ANY
+from hairpin.compiler.zone.rrset import ANY
 
 from ..formats import MAX_LISTED, Table, Verdict, shapes
 from ..geometry import Geometry, bits_for

@@ -2,7 +2,7 @@
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value
 
-from hairpin.compiler.rrset import ANY, OPT
+from hairpin.compiler.zone.rrset import ANY, OPT
 
 from ..geometry import Geometry
 from ..hashing import BITS

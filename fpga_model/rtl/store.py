@@ -8,7 +8,7 @@ from amaranth.lib import wiring
 from amaranth.lib.data import StructLayout
 from amaranth.lib.wiring import In, Out
 
-from hairpin.compiler.rrset import OPT
+from hairpin.compiler.zone.rrset import OPT
 
 from ..formats import HOST_BIT, Table, Verdict, shapes, template_layout
 from ..geometry import Geometry

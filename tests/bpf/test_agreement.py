@@ -8,7 +8,7 @@ import dns.message
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hairpin.compiler.image import StoreFull, compile_image
+from hairpin.compiler.store.image import StoreFull, compile_image
 from support import generated
 from support.tiers import content, lines, make_query
 

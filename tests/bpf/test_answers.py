@@ -9,11 +9,12 @@ import dns.message
 import dns.rcode
 import pytest
 
-from hairpin.compiler import denial, records
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.layout import CHUNK, Outcome
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zone import Zone
+from hairpin.compiler.answers import denial
+from hairpin.compiler.store import records
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.store.layout import CHUNK, Outcome
+from hairpin.compiler.zone.name import from_text
+from hairpin.compiler.zone.zone import Zone
 from hairpin.control.kernel import programs
 from support import cases
 from support.tiers import Tiers, content, lines, make_query, zones_of

@@ -4,7 +4,7 @@ import pytest
 
 from hairpin.bpf import abi
 from hairpin.bpf.settings import set_trace
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.layout import Outcome
 from hairpin.control.kernel.libbpf import RingBuffer
 from support import frames
 from support.shared import needs_root

@@ -10,8 +10,8 @@ import dns.edns
 import pytest
 
 from hairpin.bpf.settings import set_trace
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.store.layout import Outcome
 from support import cases, frames, generated
 from support.shared import REPO
 from support.tiers import make_query, zones_of

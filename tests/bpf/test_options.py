@@ -11,7 +11,7 @@ import pytest
 from hairpin.bpf import abi
 from hairpin.bpf.path import renew_cookie
 from hairpin.bpf.settings import RateLimit
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.layout import Outcome
 from support import cases, frames
 from support.tiers import make_query
 

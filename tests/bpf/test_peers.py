@@ -10,11 +10,11 @@ import dns.query
 import dns.rcode
 import pytest
 
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.name import from_text, parent, to_text
-from hairpin.compiler.rrset import DS, NSEC3, RRSIG, TXT, A
-from hairpin.compiler.zonefile import read_zone
-from hairpin.control.lab import Lab, find_program
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.text.zonefile import read_zone
+from hairpin.compiler.zone.name import from_text, parent, to_text
+from hairpin.compiler.zone.rrset import DS, NSEC3, RRSIG, TXT, A
+from hairpin.control.lab.network import Lab, find_program
 from support import cases, references
 from support.references import digest
 from support.server import Server, eventually

@@ -9,7 +9,7 @@ import dns.message
 import pytest
 
 from hairpin.bpf.settings import RateLimit
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.layout import Outcome
 from support import cases, frames
 from support.tiers import make_query
 

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from support import cases, frames
 from support.server import Server
 from support.shared import needs_root

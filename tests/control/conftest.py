@@ -1,6 +1,6 @@
 import pytest
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 
 
 @pytest.fixture

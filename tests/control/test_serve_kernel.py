@@ -14,7 +14,7 @@ import dns.opcode
 import dns.rcode
 import pytest
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from support.server import Server, as_nobody, eventually, zone_text
 from support.shared import REPO, needs_root
 

@@ -15,7 +15,7 @@ import dns.rcode
 import pytest
 
 from hairpin.control import Client, NotRunning, ServerError
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from hairpin.control.statedir import default_state_dir
 from support.server import Server, as_nobody, eventually, free_port, hairpin, zone_text
 from support.shared import needs_root
@@ -239,4 +239,10 @@ def test_the_default_state_directory(monkeypatch):
 def test_status_imports_nothing_heavy():
     code = "import sys, hairpin.control.cli.remote; print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not modules & {"dns", "rich", "pyroute2", "prometheus_client", "hairpin.compiler.image"}
+    assert not modules & {
+        "dns",
+        "rich",
+        "pyroute2",
+        "prometheus_client",
+        "hairpin.compiler.store.image",
+    }

@@ -11,7 +11,7 @@ import dns.message
 import dns.opcode
 import pytest
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from support.server import Server, eventually, zone_text
 from support.shared import needs_root
 

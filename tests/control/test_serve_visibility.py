@@ -14,7 +14,7 @@ import dns.opcode
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from hairpin.control.samples import tracing
 from support.server import HAIRPIN, Server, eventually, free_port, zone_text
 from support.shared import needs_root

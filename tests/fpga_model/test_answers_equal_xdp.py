@@ -1,7 +1,7 @@
 import pytest
 
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import read_zone
+from hairpin.compiler.text.zonefile import read_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.driver import Settings
 from hairpin.fpga_model.workload import frame, query

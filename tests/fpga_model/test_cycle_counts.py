@@ -2,8 +2,8 @@
 
 import pytest
 
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.measure import Link, latencies
 from hairpin.fpga_model.workload import frame, query

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from hairpin.compiler.name import from_text
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.driver import AwaitZero, Get, Put, Settings
 from hairpin.fpga_model.formats import DROPS, IDENTITY, Register

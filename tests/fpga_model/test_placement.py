@@ -1,6 +1,6 @@
 import pytest
 
-from hairpin.compiler.name import from_text
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model.geometry import Geometry
 from hairpin.fpga_model.hashing import hash_name
 from hairpin.fpga_model.placement import MAX_LOAD, place

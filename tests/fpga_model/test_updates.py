@@ -5,8 +5,8 @@ import dns.message
 import dns.rcode
 import pytest
 
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.fpga_model import driver
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.errors import DoesNotFit

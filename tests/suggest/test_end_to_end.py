@@ -14,7 +14,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.proxy import Proxy
 from selenium.webdriver.remote.client_config import ClientConfig
 
-from hairpin.control.lab import Lab, find_program, stop_process
+from hairpin.control.lab.network import Lab, find_program, stop_process
 from support.server import HAIRPIN, eventually, zone_text
 from support.shared import needs_root
 from support.suggest_rig import ask_bytes

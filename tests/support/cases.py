@@ -7,7 +7,7 @@ import dns.flags
 import dns.message
 import dns.rcode
 
-from hairpin.compiler.layout import Outcome
+from hairpin.compiler.store.layout import Outcome
 from support.tiers import lines
 
 LONG = ".".join(["l" * 63] * 3)  # 192 bytes on the wire

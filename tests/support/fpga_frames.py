@@ -5,7 +5,7 @@ import struct
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from hairpin.compiler.name import labels, suffixes
+from hairpin.compiler.zone.name import labels, suffixes
 from hairpin.fpga_model.driver import Settings
 from hairpin.fpga_model.peers import Damaged
 from hairpin.fpga_model.workload import checksum, frame, query

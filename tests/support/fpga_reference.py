@@ -14,8 +14,8 @@ import dns.rdatatype
 from hairpin.bpf import abi
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import Listener, PathSettings, write_settings
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.name import suffixes
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.zone.name import suffixes
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.geometry import Geometry
 from hairpin.fpga_model.peers import Damaged, Pace

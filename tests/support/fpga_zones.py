@@ -8,7 +8,7 @@ import dns.name
 import dns.rdatatype
 import dns.zone
 
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.text.zonefile import parse_zone
 
 HEAD = "$ORIGIN {origin}\n$TTL 300\n@ SOA ns hostmaster {serial} 7200 900 86400 60\n@ NS ns\n"
 BODY = """

@@ -4,7 +4,7 @@ import struct
 import subprocess
 from pathlib import Path
 
-from hairpin.control.lab import find_program
+from hairpin.control.lab.network import find_program
 from support.server import eventually
 from support.tiers import make_query
 

@@ -13,13 +13,13 @@ import dns.message
 from hairpin.bpf import abi
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import Listener, PathSettings, write_settings
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.layout import CHUNK, Outcome
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.store.layout import CHUNK, Outcome
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.control.kernel.libbpf import TcVerdict, XdpVerdict
 from hairpin.control.kernel.programs import Maps, Programs
-from hairpin.control.responder import respond
+from hairpin.control.userspace.responder import respond
 from support import frames
 
 SECRET = bytes(range(16))

@@ -9,9 +9,9 @@ import dns.rdata
 import dns.rdatatype
 import dns.zone
 
-from hairpin.compiler.name import from_text, to_text
-from hairpin.compiler.spool import Spool
-from hairpin.compiler.zonefile import ZoneError, read_zone
+from hairpin.compiler.text.spool import Spool
+from hairpin.compiler.text.zonefile import ZoneError, read_zone
+from hairpin.compiler.zone.name import from_text, to_text
 
 ORIGIN = from_text("example.org")
 HEAD = "$ORIGIN example.org.\n$TTL 300\n@ SOA ns admin 1 2 3 4 5\n@ NS ns.example.net.\n"
@@ -119,7 +119,7 @@ def without_fast_path():
     """Python and dnspython parse every entry, and merge every owner."""
     with (
         mock.patch.object(Spool, "add_ordinary", lambda self, text, start: start),
-        mock.patch("hairpin.compiler.spool._SAFE_SET_SIZE", 0),
+        mock.patch("hairpin.compiler.text.spool._SAFE_SET_SIZE", 0),
     ):
         yield
 

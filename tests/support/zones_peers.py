@@ -12,7 +12,7 @@ import dns.query
 import dns.zone
 import pytest
 
-from hairpin.control.lab import find_program
+from hairpin.control.lab.network import find_program
 from support.server import eventually
 from support.zones_rig import ORIGIN, SECRET, lines, their_key
 

@@ -19,9 +19,9 @@ import dns.tsig
 import dns.update
 import dns.zone
 
-from hairpin.compiler.name import from_text, to_text
-from hairpin.control.zones.peer import Limits
-from hairpin.control.zones.service import ZoneService
+from hairpin.compiler.zone.name import from_text, to_text
+from hairpin.control.transfer.peer import Limits
+from hairpin.control.transfer.service import ZoneService
 from hairpin.control.zones.spec import Grant, Key, Remote, ZoneSpec
 from support.server import eventually, free_port, zone_text
 

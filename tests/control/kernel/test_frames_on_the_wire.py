@@ -7,7 +7,7 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, frag
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 from scapy.packet import Raw
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from support.kernel_rig import WWW, Wire, ip, serve, tiers_that_moved
 from support.server import eventually
 from support.shared import needs_root

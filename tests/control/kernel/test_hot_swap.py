@@ -13,10 +13,10 @@ import pytest
 
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import Listener, PathSettings
-from hairpin.compiler.image import compile_image
-from hairpin.compiler.zonefile import parse_zone
-from hairpin.control import datapath as datapath_module
-from hairpin.control.datapath import Datapath, DatapathError
+from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.control.kernel import datapath as datapath_module
+from hairpin.control.kernel.datapath import Datapath, DatapathError
 from hairpin.control.kernel.libbpf import BpfError
 from support.kernel_rig import WWW, Load, serve, write_zone, xdp_of
 from support.server import zone_text

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from hairpin.bpf import abi
-from hairpin.compiler.layout import CHUNK
+from hairpin.compiler.store.layout import CHUNK
 from hairpin.control.kernel.libbpf import MMAPABLE, BpfError, BpfObject, Map, MapShape, MapType
 from hairpin.control.kernel.programs import Maps, Programs, explain
 from support.shared import needs_root

@@ -8,8 +8,8 @@ from contextlib import suppress
 import dns.rcode
 import pytest
 
-from hairpin.compiler.name import from_text
-from hairpin.compiler.zonefile import parse_zone
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
 from hairpin.control.zones import journal, state
 from hairpin.control.zones.change import Draft, difference
 from hairpin.control.zones.journal import Journal

@@ -13,7 +13,7 @@ import dns.message
 import dns.rcode
 import dns.rrset
 
-from hairpin.control.lab import Lab
+from hairpin.control.lab.network import Lab
 from support.server import Server, eventually, zone_text
 from support.shared import needs_root
 from support.zones_peers import Prober, serial_at

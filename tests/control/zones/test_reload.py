@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import pytest
 
-from hairpin.compiler import zonefile
-from hairpin.compiler.name import from_text
+from hairpin.compiler.text import zonefile
+from hairpin.compiler.zone.name import from_text
 from hairpin.control.zones.spec import ZoneSpec
 from support.server import zone_text
 from support.zones_rig import ORIGIN, WIRE_ORIGIN, Rig, lines, new_update, parsed
@@ -123,9 +123,9 @@ def test_a_version_that_cannot_be_served_is_tried_again(rig):
 def test_starting_from_an_image_needs_no_dnspython(tmp_path):
     script = """
 import pathlib, sys
-from hairpin.compiler.rrset import RRset
-from hairpin.compiler.zone import Zone
-from hairpin.control.zones.service import ZoneService, wants
+from hairpin.compiler.zone.rrset import RRset
+from hairpin.compiler.zone.zone import Zone
+from hairpin.control.transfer.service import ZoneService, wants
 from hairpin.control.zones.spec import ZoneSpec
 zone = Zone.from_nodes(b"\\0", {b"\\0": (RRset(6, 0, 1, (bytes(22),)),)})
 with ZoneService(pathlib.Path(sys.argv[1]), print, print) as service:

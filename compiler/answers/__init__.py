@@ -1,0 +1,1 @@
+"""The resolver and denial: the statement of the right answer."""

@@ -1,0 +1,1 @@
+"""What `hairpin check` finds in a zone that has loaded."""

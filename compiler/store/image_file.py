@@ -1,0 +1,133 @@
+"""The stored form of an image.
+
+    magic, u32 format, u32 zones, u64 store bytes, u64 file bytes, SHA-256 of all else
+    for each zone: u8 origin length, origin, then for each of its two tables:
+        u32 rows, u32 offsets[rows + 1], data
+    the store
+
+The zones come first and stand alone, so that a later release can compile them again.
+"""
+
+import hashlib
+import os
+import struct
+from array import array
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.zone import Zone
+
+from .layout import REACH
+from .space import MAX_SIZE, Store
+
+FORMAT = 1
+_MAGIC = b"HAIRPIN\0"
+_HEAD = struct.Struct("<8sIIQQ")
+_DIGEST_SIZE = 32
+
+
+class ImageError(ValueError):
+    """The file cannot be served; the message says why."""
+
+
+def _zone_parts(zones: Mapping[Name, Zone]) -> Iterator[bytes]:
+    for zone in zones.values():
+        yield bytes((len(zone.origin),)) + zone.origin
+        for table in (zone.names.flattened(), zone.hashed.flattened()):
+            yield from (table.rows.to_bytes(4, "little"), table.offsets.tobytes(), table.data)
+
+
+def write(path: Path, zones: Mapping[Name, Zone], store: Store) -> None:
+    """Replaces `path` atomically."""
+    fresh = path.with_name(f".{path.name}.{os.getpid()}.new")
+    with memoryview(store.memory) as memory, memory[: store.used] as used:
+        parts: list[bytes | memoryview] = [*_zone_parts(zones), used]
+        size = _HEAD.size + _DIGEST_SIZE + sum(map(len, parts))
+        head = _HEAD.pack(_MAGIC, FORMAT, len(zones), store.used, size)
+        digest = hashlib.sha256(head)
+        for part in parts:
+            digest.update(part)
+        try:
+            with fresh.open("wb") as file:
+                file.writelines([head, digest.digest(), *parts])
+                file.flush()
+                os.fsync(file.fileno())
+            fresh.replace(path)
+        finally:
+            fresh.unlink(missing_ok=True)
+
+
+class _Reader:
+    def __init__(self, file: BinaryIO, head: bytes, remaining: int) -> None:
+        self._file = file
+        self.digest = hashlib.sha256(head)
+        self.remaining = remaining
+
+    def take(self, size: int) -> bytes:
+        if size > self.remaining or len(data := self._file.read(size)) != size:
+            raise EOFError
+        self.remaining -= size
+        self.digest.update(data)
+        return data
+
+    def table(self) -> Table:
+        rows = int.from_bytes(self.take(4), "little")
+        offsets = array("I", self.take(4 * rows + 4))
+        return Table(self.take(offsets[-1]), offsets)
+
+    def store(self) -> Store:
+        store = Store(self.remaining)
+        while self.remaining:
+            store.memory.write(self.take(min(self.remaining, 1 << 20)))
+        store.seal()
+        return store
+
+
+def is_image(path: Path) -> bool:
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_MAGIC)) == _MAGIC
+
+
+def read(path: Path) -> tuple[dict[Name, Zone], Store]:
+    try:
+        with path.open("rb") as file:
+            return _read(path, file)
+    except OSError as error:
+        raise ImageError(f"{path}: {error.strerror}") from error
+
+
+def _read(path: Path, file: BinaryIO) -> tuple[dict[Name, Zone], Store]:
+    head, expected = file.read(_HEAD.size), file.read(_DIGEST_SIZE)
+    if not head.startswith(_MAGIC):
+        raise ImageError(f"{path}: not a Hairpin image; make one with `hairpin compile`")
+    damaged = f"{path}: the image is damaged ({{}}); compile it again"
+    if len(expected) != _DIGEST_SIZE:
+        raise ImageError(damaged.format("it ends inside its header"))
+    _, version, count, used, size = _HEAD.unpack(head)
+    if version > FORMAT:
+        raise ImageError(
+            f"{path}: the image has format {version}, and this release reads up to {FORMAT}; "
+            "upgrade Hairpin or compile it again"
+        )
+    actual = os.fstat(file.fileno()).st_size
+    if actual != size:
+        raise ImageError(damaged.format(f"it has {actual:,} bytes of {size:,}"))
+    reader = _Reader(file, head, size - file.tell())
+    zones = {}
+    try:
+        for _ in range(count):
+            origin = reader.take(reader.take(1)[0])
+            zones[origin] = Zone(origin, reader.table(), reader.table())
+        if reader.remaining != used or not REACH <= used <= MAX_SIZE:
+            raise EOFError
+        store = reader.store()
+    except EOFError:
+        raise ImageError(damaged.format("its parts do not add up")) from None
+    if reader.digest.digest() != expected:
+        raise ImageError(damaged.format("its checksum is wrong"))
+    return zones, store

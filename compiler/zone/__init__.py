@@ -1,0 +1,1 @@
+"""Names, record sets, a zone and its edits."""

@@ -1,0 +1,1 @@
+"""What is spoken to other servers: AXFR, IXFR, NOTIFY, UPDATE and TSIG."""

@@ -1,0 +1,201 @@
+"""Reading and writing whole messages, without an object for each name and record."""
+
+import secrets
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+from hairpin.compiler.answers.render import MAX_MESSAGE
+from hairpin.compiler.zone.name import Name, fold
+from hairpin.compiler.zone.rrset import AXFR, IXFR, OPT, TSIG
+from hairpin.control.zones.records import (
+    FIELDS,
+    HEADER_SIZE,
+    IN,
+    MalformedError,
+    Record,
+    read_name,
+    read_record,
+)
+
+HEADER = struct.Struct("!6H")
+QR, AA, TC, RD = 0x8000, 0x0400, 0x0200, 0x0100
+QUERY, NOTIFY, UPDATE = 0, 4, 5
+ANSWER, AUTHORITY = 0, 1  # in an UPDATE: the prerequisites and the changes
+MIN_DATAGRAM = 512
+_UDP_SIZE = 1232
+_DO = 0x8000
+_EXTENDED_ERROR = 15
+
+
+class Rcode(IntEnum):
+    NOERROR = 0
+    FORMERR = 1
+    SERVFAIL = 2
+    NXDOMAIN = 3
+    NOTIMP = 4
+    REFUSED = 5
+    YXDOMAIN = 6
+    YXRRSET = 7
+    NXRRSET = 8
+    NOTAUTH = 9
+    NOTZONE = 10
+    BADVERS = 16
+
+
+class Reason(IntEnum):
+    """Extended errors (RFC 8914)."""
+
+    OTHER = 0
+    NOT_READY = 14
+    PROHIBITED = 18
+    NOT_AUTHORITATIVE = 20
+    NOT_SUPPORTED = 21
+
+
+class RequestError(Exception):
+    """A request that is turned down. The text goes to the client and the log."""
+
+    def __init__(self, rcode: Rcode, text: str, reason: Reason = Reason.OTHER) -> None:
+        super().__init__(text)
+        self.rcode = rcode
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Message:
+    """The outline of a message. Records are expanded only on demand, after access checks."""
+
+    wire: bytes
+    ident: int
+    flags: int
+    question: bytes = b""  # as it came; empty if there is none
+    sections: tuple[Sequence[int], ...] = ((), ())  # the offset of each record
+    opt: bytes = b""
+    tsig_at: int = 0
+
+    @property
+    def opcode(self) -> int:
+        return self.flags >> 11 & 15
+
+    @property
+    def rcode(self) -> int:
+        return self.flags & 15
+
+    @property
+    def qname(self) -> Name:
+        return fold(self.question[:-4])
+
+    @property
+    def qtype(self) -> int:
+        return int.from_bytes(self.question[-4:-2])
+
+    @property
+    def qclass(self) -> int:
+        return int.from_bytes(self.question[-2:])
+
+    @property
+    def edns_version(self) -> int:
+        return self.opt[6] if self.opt else 0
+
+    def room(self, udp_limit: int | None) -> int:
+        """The size of the largest reply."""
+        if udp_limit is None:
+            return MAX_MESSAGE
+        return max(MIN_DATAGRAM, min(udp_limit, int.from_bytes(self.opt[3:5])))
+
+    def records(self, section: int) -> Iterator[Record]:
+        return (read_record(self.wire, at)[0] for at in self.sections[section])
+
+
+def parse(wire: bytes) -> Message:
+    """Raises MalformedError."""
+    try:
+        return _parse(wire)
+    except (IndexError, struct.error):
+        raise MalformedError("the message is cut short") from None
+
+
+def _parse(wire: bytes) -> Message:
+    ident, flags, questions, *counts = HEADER.unpack_from(wire)
+    if questions > 1:
+        raise MalformedError("the message has several questions")
+    at = read_name(wire, HEADER_SIZE)[1] + 4 if questions else HEADER_SIZE
+    question = wire[HEADER_SIZE:at]
+    sections: tuple[list[int], ...] = ([], [], [])
+    opt, tsig_at = b"", 0
+    for section, count in zip(sections, counts, strict=True):
+        for _ in range(count):
+            section.append(start := at)
+            while 0 < (length := wire[at]) < 64:
+                at += length + 1
+            at += 2 if length else 1
+            rtype, _, _, size = FIELDS.unpack_from(wire, at)
+            at += FIELDS.size + size
+            if tsig_at or (rtype in (OPT, TSIG) and section is not sections[-1]):
+                raise MalformedError("an OPT or TSIG record is out of place")
+            if rtype == TSIG:
+                tsig_at = start
+            elif rtype == OPT:
+                if opt or wire[start]:
+                    raise MalformedError("an OPT record is repeated or has an owner")
+                opt = wire[start:at]
+    if at != len(wire):
+        raise MalformedError("the message's length does not match its records")
+    return Message(wire, ident, flags, question, sections, opt, tsig_at)
+
+
+def wants(message: bytes) -> bool:
+    """Whether this is a transfer request, a NOTIFY, an UPDATE, or any request with a TSIG."""
+    if len(message) < HEADER_SIZE or message[2] & 0x80:
+        return False
+    if message[2] >> 3 in (NOTIFY, UPDATE):
+        return True
+    try:
+        parsed = parse(message)
+    except MalformedError:
+        return False
+    return bool(parsed.tsig_at) or (parsed.opcode == QUERY and parsed.qtype in (AXFR, IXFR))
+
+
+def request(
+    origin: Name, qtype: int, flags: int = 0, answer: bytes = b"", authority: bytes = b""
+) -> bytes:
+    """Each section is empty or one record."""
+    header = HEADER.pack(secrets.randbits(16), flags, 1, bool(answer), bool(authority), 0)
+    return header + origin + struct.pack("!HH", qtype, IN) + answer + authority
+
+
+def reply(to: Message, flags: int, body: bytes = b"", answers: int = 0) -> bytes:
+    return _reply(to, flags, body, answers, _opt(to, 0, b""))
+
+
+def refusal(to: Message, error: RequestError, room: int) -> bytes:
+    """The error's text is sent to clients that speak EDNS, as far as `room` allows."""
+    spare = room - len(reply(to, 0)) - 6
+    text = str(error).encode("ascii", "replace")[: max(spare, 0)]
+    option = struct.pack("!HHH", _EXTENDED_ERROR, len(text) + 2, error.reason) + text
+    return _reply(to, error.rcode & 15, b"", 0, _opt(to, error.rcode >> 4, option))
+
+
+def truncated(answer: Message) -> bytes:
+    counts = bool(answer.question), 0, 0, bool(answer.opt)
+    return HEADER.pack(answer.ident, answer.flags | TC, *counts) + answer.question + answer.opt
+
+
+def _opt(to: Message, upper_rcode: int, options: bytes) -> bytes:
+    if not to.opt:
+        return b""
+    ttl = upper_rcode << 24 | int.from_bytes(to.opt[7:9]) & _DO
+    return b"\0" + FIELDS.pack(OPT, _UDP_SIZE, ttl, len(options)) + options
+
+
+def _reply(to: Message, flags: int, body: bytes, answers: int, opt: bytes) -> bytes:
+    flags |= QR | to.opcode << 11 | (to.flags & RD if to.opcode == QUERY else 0)
+    header = HEADER.pack(to.ident, flags, bool(to.question), answers, 0, bool(opt))
+    return header + to.question + body + opt
+
+
+def rcode_text(rcode: int) -> str:
+    return Rcode(rcode).name if rcode <= Rcode.NOTZONE else f"rcode {rcode}"

@@ -1,0 +1,133 @@
+"""Asking another server, over UDP or TCP, with TSIG when it has a key."""
+
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from hairpin.compiler.answers.render import MAX_MESSAGE
+from hairpin.control.zones.records import MalformedError
+from hairpin.control.zones.spec import Remote
+
+from .message import QR, TC, Message, parse, rcode_text
+from .tsig import Session, TsigError
+
+
+@dataclass(frozen=True)
+class Limits:
+    """On what another server can make this one hold or wait for."""
+
+    records: int = 20_000_000
+    size: int = 1 << 30  # with names expanded
+    seconds: float = 3600
+    silence: float = 30
+    connect: float = 5
+    datagram: float = 2
+
+
+class PeerError(Exception):
+    """Why an exchange failed, in words that follow the server's address."""
+
+
+class UnreachableError(PeerError):
+    pass
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except MalformedError as error:
+        raise PeerError(f"malformed reply: {error}") from None
+    except TsigError as error:
+        raise PeerError(str(error)) from None
+    except OSError as error:
+        raise PeerError(error.strerror or "no reply in time") from None
+
+
+class Exchange:
+    """One request, and the checks on each reply to it. Everything raises PeerError."""
+
+    def __init__(self, remote: Remote, request: bytes, limits: Limits) -> None:
+        self._remote, self._limits = remote, limits
+        self._request = parse(request)
+        self._session = Session(remote.key) if remote.key else None
+        self._wire = self._session.sign(request) if self._session else request
+
+    def _connect(self, kind: socket.SocketKind) -> socket.socket:
+        address, source = self._remote.address, self._remote.source
+        sock = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6, kind)
+        try:
+            sock.settimeout(self._limits.connect)
+            if source:
+                sock.bind((str(source), 0))
+            sock.connect((str(address), self._remote.port))
+        except OSError as error:
+            sock.close()
+            what = f"cannot connect from {source}" if source else "cannot connect"
+            raise UnreachableError(f"{what}: {error.strerror or 'timed out'}") from None
+        return sock
+
+    def _matches(self, reply: Message) -> bool:
+        asked = self._request
+        if (reply.ident, reply.opcode, reply.flags & QR) != (asked.ident, asked.opcode, QR):
+            return False
+        return not reply.question or (reply.qname, reply.qtype) == (asked.qname, asked.qtype)
+
+    def _checked(self, reply: Message) -> Message:
+        # An unsigned error is no proof of anything, but its rcode is the best clue to the cause.
+        if self._session and (reply.tsig_at or not reply.rcode):
+            self._session.check_reply(reply)
+        if reply.rcode:
+            raise PeerError(f"it replied {rcode_text(reply.rcode)}")
+        if reply.flags & TC:
+            raise PeerError("its reply is truncated")
+        return reply
+
+    def over_udp(self) -> Message:
+        deadline = time.monotonic() + self._limits.datagram
+        with _explained(), self._connect(socket.SOCK_DGRAM) as sock:
+            sock.send(self._wire)
+            while (left := deadline - time.monotonic()) > 0:
+                sock.settimeout(left)
+                reply = None
+                with suppress(MalformedError):
+                    reply = parse(sock.recv(MAX_MESSAGE))
+                if reply and self._matches(reply):
+                    return self._checked(reply)
+            raise TimeoutError
+
+    @contextmanager
+    def over_tcp(self) -> Iterator[Iterator[Message]]:
+        """Read as many replies as are due. Leaving checks that the last one was signed."""
+        with _explained(), self._connect(socket.SOCK_STREAM) as sock:
+            sock.sendall(len(self._wire).to_bytes(2) + self._wire)
+            yield self._replies(sock, time.monotonic() + self._limits.seconds)
+        if self._session and self._session.unverified:
+            raise PeerError("its last message is not signed")
+
+    def _replies(self, sock: socket.socket, deadline: float) -> Iterator[Message]:
+        while True:
+            size = int.from_bytes(self._read(sock, 2, deadline))
+            reply = parse(self._read(sock, size, deadline))
+            if not self._matches(reply):
+                raise PeerError("it sent a message that does not match the request")
+            yield self._checked(reply)
+
+    def _read(self, sock: socket.socket, size: int, deadline: float) -> bytes:
+        data = bytearray()
+        while len(data) < size:
+            if (left := deadline - time.monotonic()) <= 0:
+                raise PeerError(f"it took longer than the limit of {self._limits.seconds:g} s")
+            sock.settimeout(min(left, self._limits.silence))
+            try:
+                piece = sock.recv(size - len(data))
+            except TimeoutError:
+                if left > self._limits.silence:
+                    raise PeerError(f"it sent nothing for {self._limits.silence:g} s") from None
+                continue
+            if not piece:
+                raise PeerError("cut short: it closed the connection before the end")
+            data += piece
+        return bytes(data)

@@ -1,0 +1,116 @@
+"""The C fast path gives what dnspython gives."""
+
+import base64
+import random
+import re
+import subprocess
+import sys
+import time
+from unittest import mock
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.compiler.zone.name import from_text
+from hairpin.compiler.zone.rrset import A, RRset
+from hairpin.compiler.zone.zone import Zone
+from support.shared import REPO
+from support.zone_text import HEAD, ORIGIN, dnspython_records, records_of
+
+
+def fields(*parts):
+    words = [st.just(part) if isinstance(part, str) else part for part in parts]
+    gaps = st.sampled_from([" ", "\t", "  ", " ( ) ", "( ; note\n )"])
+    return st.builds(str.join, gaps, st.tuples(*words))
+
+
+def number(bits):
+    return st.integers(0, 2**bits - 1).map(str)
+
+
+def split_up(text):
+    return st.integers(1, 40).map(lambda n: " ".join(re.findall(f".{{1,{n}}}", text)))
+
+
+def hexes(size):
+    return st.binary(min_size=size, max_size=size).map(bytes.hex).flatmap(split_up)
+
+
+label = st.text("abzABZ09-_*[`~", min_size=1, max_size=20)
+relative = st.lists(label, min_size=1, max_size=4).map(".".join)
+name = relative | relative.map("{}.".format) | st.sampled_from(["@", "."])
+ttl = number(31) | st.from_regex(r"([0-9]{1,3}[smhdwSMHDW]){1,3}", fullmatch=True)
+byte = st.sampled_from([*"aZ ;()@$", r"\"", r"\\", r"\a"]) | number(8).map(r"\{:0>3}".format)
+string = st.lists(byte, max_size=30).map("".join).map('"{}"'.format) | label
+blob = st.binary(min_size=1, max_size=70).map(lambda b: base64.b64encode(b).decode())
+blob = blob.flatmap(split_up)
+date = st.integers(0, 2**32 - 1).map(lambda t: time.strftime("%Y%m%d%H%M%S", time.gmtime(t)))
+date |= number(32)
+types = "A NS CNAME SOA PTR HINFO MX TXT AAAA SRV NAPTR DNAME DS SSHFP RRSIG NSEC DNSKEY NSEC3"
+types += " NSEC3PARAM TLSA CDS CDNSKEY ZONEMD SVCB HTTPS SPF CAA"
+rtype = st.sampled_from(types.split() + types.lower().split())
+bitmap = st.lists(rtype, max_size=8).map(" ".join)
+salt = st.binary(max_size=8).map(lambda b: b.hex().upper() or "-")
+digest = st.binary(min_size=20, max_size=20).map(lambda b: base64.b32hexencode(b).decode())
+u8, u16 = number(8), number(16)
+data = st.one_of(
+    fields("A", st.ip_addresses(v=4).map(str)),
+    fields("aaaa", st.ip_addresses(v=6).flatmap(lambda a: st.sampled_from([str(a), a.exploded]))),
+    fields(st.sampled_from(["NS", "CNAME", "ptr", "DName"]), name),
+    fields("MX", u16, name),
+    fields("SRV", u16, u16, u16, name),
+    fields(st.sampled_from(["TXT", "SPF"]), string, st.lists(string, max_size=3).map(" ".join)),
+    fields("CAA", u8, st.sampled_from(["issue", "Iodef", "x9"]), string),
+    fields("DS", u16, u8, fields("1", hexes(20)) | fields("2", hexes(32)) | fields("4", hexes(48))),
+    fields("SSHFP", u8, fields("1", hexes(20)) | fields("2", hexes(32))),
+    fields("TLSA", u8, u8, fields("1", hexes(32)) | fields("2", hexes(64))),
+    fields("DNSKEY", u16, u8, u8, blob),
+    fields("RRSIG", rtype, u8, u8, ttl, date, date, u16, name, blob),
+    fields("NSEC", name, bitmap),
+    fields("NSEC3", u8, u8, u16, salt, digest, bitmap),
+    fields("NSEC3PARAM", u8, u8, u16, salt),
+)
+line = fields(relative, st.just("") | ttl | fields(ttl, "IN") | fields("in", ttl), data)
+
+
+@settings(max_examples=150, derandomize=True, database=None, deadline=None)
+@given(fields("SOA", name, name, number(32), ttl, ttl, ttl, ttl), ttl, st.lists(line, max_size=8))
+def test_c_alone_reads_ordinary_lines_as_dnspython_does(soa, default_ttl, lines):
+    body = "".join(f"n{number}.{line}\n" for number, line in enumerate(lines))
+    text = f"$ORIGIN Example.ORG.\n$TTL {default_ttl}\n@ {soa}\n{body}"
+    with mock.patch("hairpin.compiler.text.reader.read_entry", side_effect=AssertionError):
+        zone = parse_zone(text).zone
+    assert records_of(zone) == dnspython_records(text)
+
+
+def test_tables_are_sorted_and_packed_as_python_does_it():
+    rng = random.Random(1)
+    labels = ["a", "A", "b", "a-", "aa", "*", r"\000", r"\001", r"\255", "x" * 40, "x" * 41]
+    lines, addresses = [], {}
+    for _ in range(6000):
+        owner = ".".join(rng.choices(labels, k=rng.randint(1, 5)))
+        address = bytes([10, 0, 0, rng.randrange(256)])
+        lines.append(f"{owner} A 10.0.0.{address[3]}\n")
+        addresses.setdefault(from_text(f"{owner}.example.org"), set()).add(address)
+    nodes = {owner: (RRset(A, 0, 300, tuple(found)),) for owner, found in addresses.items()}
+    expected = Zone.from_nodes(ORIGIN, {ORIGIN: parse_zone(HEAD).zone.apex, **nodes}).names
+    table = parse_zone(HEAD + "".join(lines)).zone.names
+    assert (table.data, table.offsets) == (expected.data, expected.offsets)
+
+
+def test_a_plain_zone_is_read_without_importing_dnspython(tmp_path):
+    path = tmp_path / "example.org.zone"
+    path.write_text("$TTL 1h\n@ SOA ns admin ( 1 2h 15m 2w 5m )\n NS ns\nns A 192.0.2.1\n")
+    program = (
+        "import sys; from hairpin.compiler.text.zonefile import read_zone\n"
+        "print(read_zone(sys.argv[1]).zone.serial, 'dns' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program, path]) == b"1 False\n"
+
+
+def test_a_slice_of_the_fuzzer():
+    command = [sys.executable, REPO / "scripts/fuzz_zones.py", "--cases", "1200", "--seed", "1"]
+    files, loaded, records = map(int, re.findall(rb"\d+", subprocess.check_output(command)))
+    assert 200 < loaded < files == 1200
+    assert records > files
