@@ -29,6 +29,7 @@ from . import host
 from .cookie_secret import kept_secret
 from .host import StartError
 from .listeners import Plan, plan_listeners, read_links
+from .publisher import Publisher
 from .sources import ImageFile, Options
 
 Progress: TypeAlias = Callable[[int, int], None]
@@ -48,6 +49,7 @@ class Server:
     """Call `load`, `answer` and `attach` in turn. Afterwards every method is thread-safe."""
 
     datapath: Datapath
+    publisher: Publisher
     userspace: UserspaceTier
 
     def __init__(self, options: Options, config: Config, state_dir: Path) -> None:
@@ -59,7 +61,6 @@ class Server:
         self._options = options
         self._state_dir = state_dir
         self._image_file = ImageFile(options.image)
-        self._compiled: Image | None = None  # just re-read, during a reload
         self._plan = plan_listeners(config, read_links())
         self._reload_problems: list[str] = []
         self._socket_problems: list[str] = []
@@ -111,6 +112,7 @@ class Server:
         self.datapath = Datapath(self.config.interfaces, self.config.mode, self._state_dir)
         self._cleanup.callback(lambda: self.datapath.close(detach=not self.keep_attached))
         self.datapath.start(image, self._settings(self.config, self._plan))
+        self.publisher = Publisher(self.datapath)
         answerers = Answerers(self._respond, self.zones.handle, wants)
         self.userspace = UserspaceTier(
             self.ports, self.datapath.store, self.datapath.shared, answerers
@@ -118,6 +120,7 @@ class Server:
         self._cleanup.enter_context(self.userspace)
         # Transfers in and timers publish, so they have to end before the store goes.
         self._cleanup.callback(self._zones_cleanup.close)
+        self._cleanup.callback(self.publisher.close)
         self.datapath.add_reader(self.userspace)
         self.userspace.serve(self._plan.sockets)
         self._warn()
@@ -150,7 +153,6 @@ class Server:
             try:
                 report = self._reload(origin, progress)
             finally:
-                self._compiled = None
                 host.release_memory()
                 host.notify_systemd("READY=1")
         log_report(report)
@@ -163,7 +165,7 @@ class Server:
     def _reload(self, origin: Name | None, progress: Progress | None) -> LoadReport:
         errors: list[str] = []
         try:
-            self._compiled = self._image_file.read()
+            self._image_file.read()
         except ImageError as error:
             errors.append(str(error))
         try:
@@ -229,12 +231,8 @@ class Server:
         )
 
     def _publish(self, zones: list[Zone]) -> None:
-        image = self._compiled
-        if image and _holds_just(image, zones):
-            self._compiled = None
-            self.datapath.replace(image)
-        else:
-            self.datapath.publish(zones)
+        gone = dict.fromkeys(self.datapath.image.zones)
+        self.publisher.change(gone | {zone.origin: zone for zone in zones})
 
     def _respond(
         self, message: bytes, client: Address, udp_limit: int | None

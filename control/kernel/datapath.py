@@ -5,17 +5,16 @@ import logging
 import mmap
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from hairpin.bpf import abi
 from hairpin.bpf.settings import PathSettings, set_clock, set_trace, write_settings
-from hairpin.compiler.store.image import Image, StoreFull, compile_image
-from hairpin.compiler.zone.zone import Zone
+from hairpin.compiler.store.image import Image
 from hairpin.control.kernel import leftovers, privileges
 from hairpin.control.kernel.errors import DatapathError as DatapathError
 from hairpin.control.kernel.grace import Grace
@@ -45,6 +44,17 @@ class Attachment:
     interface: str
     mode: str
     reasons: list[str]  # why it is not faster, and warnings
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A store that is ready to be installed."""
+
+    image: Image
+    store: mmap.mmap
+    store_map: Map | None
+    programs: Programs | None
+    owned: ExitStack
 
 
 def _anonymous(size: int) -> mmap.mmap:
@@ -113,26 +123,46 @@ class Datapath(Resource):
             if self._interfaces and self._programs:
                 self._interfaces.settle(self._programs)
 
-    def publish(self, zones: Iterable[Zone]) -> None:
-        """Serve exactly these zones from every tier. After a failure the old ones still are."""
-        zones = list(zones)
+    @contextmanager
+    def flipping(self) -> Iterator[None]:
+        """Inside, no reader remains from before the last flip, so the shadow may be written."""
         with self._writing:
             self._end_grace()
-            try:
-                self.image.stage(zones)
-            except StoreFull:
-                pass  # rebuilt below, once the traceback has let go of the half-made version
-            else:
-                self.image.flip()
-                self._grace.begin()
-                return
-            self._install(compile_image(zones))
+            yield
+            self._grace.begin()
 
-    def replace(self, image: Image) -> None:
-        """Like `publish`, for zones that are compiled already."""
+    @contextmanager
+    def prepare(self, image: Image) -> Iterator[Prepared]:
+        """The slow half of changing stores. What `install` has not taken is closed afterwards."""
+        store_map = programs = None
+        with ExitStack() as owned:
+            try:
+                if self._maps and self._store_map:
+                    store_map = owned.enter_context(self._maps.new_store(image.capacity))
+                store = store_map.mmap() if store_map else _anonymous(image.capacity)
+                image.move_to(store)
+                if self._programs and (programs := self._load(store_map)):
+                    owned.enter_context(programs)
+            except OSError as error:
+                raise DatapathError(f"cannot make a new store: {explain(error)}") from None
+            yield Prepared(image, store, store_map, programs, owned)
+
+    def install(self, prepared: Prepared) -> None:
+        """Serve a new store from every tier. After a failure the old one still is."""
         with self._writing:
             self._end_grace()
-            self._install(image)
+            with self._attaching:
+                self._swap_programs(prepared.programs)
+                prepared.owned.pop_all()
+                # The kernel keeps a program and its maps for as long as a packet is in them.
+                for old in filter(None, (self._programs, self._store_map)):
+                    prepared.owned.enter_context(old)
+                self._programs, self._store_map = prepared.programs, prepared.store_map
+            retired = (self.image, self.store)
+            self.image, self.store = prepared.image, prepared.store
+            for reader in self._readers:
+                reader.use(self.store)
+            self._grace.begin(retired)
 
     def configure(self, settings: PathSettings) -> None:
         with self._writing:
@@ -220,31 +250,6 @@ class Datapath(Resource):
 
     def _load(self, store_map: Map | None) -> Programs | None:
         return Programs(self._maps, store_map) if self._maps and store_map else None
-
-    def _install(self, image: Image) -> None:
-        store_map = programs = None
-        with ExitStack() as unwanted:
-            try:
-                if self._maps and self._store_map:
-                    store_map = unwanted.enter_context(self._maps.new_store(image.capacity))
-                store = store_map.mmap() if store_map else _anonymous(image.capacity)
-                image.move_to(store)
-                if self._programs and (programs := self._load(store_map)):
-                    unwanted.enter_context(programs)
-            except OSError as error:
-                raise DatapathError(f"cannot make a new store: {explain(error)}") from None
-            with self._attaching:
-                self._swap_programs(programs)
-                unwanted.pop_all()
-                # The kernel keeps a program and its maps for as long as a packet is in them.
-                for old in filter(None, (self._programs, self._store_map)):
-                    unwanted.enter_context(old)
-                self._programs, self._store_map = programs, store_map
-        retired = (self.image, self.store)
-        self.image, self.store = image, store
-        for reader in self._readers:
-            reader.use(store)
-        self._grace.begin(retired)
 
     def _swap_programs(self, programs: Programs | None) -> None:
         if self._interfaces and self._programs and programs:

@@ -15,6 +15,7 @@ from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import Listener, PathSettings
 from hairpin.compiler.store.image import compile_image
 from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.control.daemon.publisher import Publisher
 from hairpin.control.kernel import datapath as datapath_module
 from hairpin.control.kernel.datapath import Datapath, DatapathError
 from hairpin.control.kernel.libbpf import BpfError
@@ -27,6 +28,10 @@ QUERY = dns.message.make_query(WWW, "A").to_wire()
 
 def filler(count):
     return f"$GENERATE 1-{count} host$ A 192.0.2.9"
+
+
+def publish(datapath, zones):
+    Publisher(datapath).change({zone.origin: zone for zone in zones})
 
 
 def zones(address, size=300):
@@ -111,7 +116,7 @@ def test_nothing_is_reused_while_a_reader_may_hold_it(tmp_path, size):
         datapath.start(compile_image(zones("192.0.2.1")), PathSettings())
         reader, first_store = SlowReader(datapath), id(datapath.store)
         reader.idle.clear()
-        datapath.publish(zones("192.0.2.2", size))
+        publish(datapath, zones("192.0.2.2", size))
         assert reader.address() == "192.0.2.2"
         assert (id(datapath.store) == first_store) == (size == 300)
 
@@ -153,11 +158,11 @@ def test_a_failed_rebuild_leaves_the_old_data_and_the_next_one_works(tmp_path, l
         with monkeypatch.context() as patch:
             patch.setattr(datapath_module, "Programs", out_of_memory)
             with pytest.raises(DatapathError, match="memory limit"):
-                datapath.publish(zones("192.0.2.2", 30000))
+                publish(datapath, zones("192.0.2.2", 30000))
         assert kernel_address(lab) == reader.address() == "192.0.2.1"
         assert len(os.listdir("/proc/self/fd")) <= before
 
-        datapath.publish(zones("192.0.2.3", 30000))
+        publish(datapath, zones("192.0.2.3", 30000))
         assert kernel_address(lab) == reader.address() == "192.0.2.3"
         answers = sum(each.outcomes[0] for each in datapath.counters().values())
         assert answers == 2
