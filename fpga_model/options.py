@@ -12,12 +12,13 @@ from typing import Annotated
 import typer
 
 from hairpin.compiler.store.image import TooLarge, compile_image
+from hairpin.compiler.store.reading import count_names
 from hairpin.compiler.zone.zone import Zone
 
 from . import driver, sizing
 from .errors import FpgaError
 from .geometry import Geometry
-from .records import Contents, count_names, read_contents
+from .records import Contents, read_contents
 from .tables import Tables
 from .workload import Address
 from .zone_files import locate, read_zones

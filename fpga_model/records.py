@@ -1,19 +1,16 @@
-"""Reading a compiled image's records, and joining each plan's fragments into one template."""
+"""A compiled image's records, with each plan's pieces joined into one template."""
 
-from ctypes import sizeof
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from hairpin.compiler.answers.answer import NOERROR, NXDOMAIN
-from hairpin.compiler.store import layout, packing
+from hairpin.compiler.store import reading
 from hairpin.compiler.store.image import Image
-from hairpin.compiler.store.layout import Form, Outcome, Piece, Serves
+from hairpin.compiler.store.reading import Outcome, Piece, Serves
 from hairpin.compiler.zone.name import Name
 
 from .formats import Verdict
 
-_QUESTION_BYTES = 12 + 4  # the header, type and class
-_AA = 0x0004
 _SHORT_LIST = 8  # takes no longer than comparing a name of 60 characters
 _EVERY = (Serves.PLAIN | Serves.ANY_PLAIN, Serves.DO | Serves.ANY_DO)
 _VERDICTS = {
@@ -72,48 +69,10 @@ _TO_HOST = Template(Verdict.HOST_NO_TEMPLATE)
 
 
 def read_contents(image: Image) -> Contents:
-    with memoryview(image.memory) as memory:
-        return _Reader(memory).read()
-
-
-def count_names(image: Image) -> int:
-    with memoryview(image.memory) as memory:
-        return len(_Reader(memory).refs())
-
-
-class _Reader:
-    def __init__(self, memory: memoryview) -> None:
-        self._memory = memory
-        (live,) = packing.HEADER.unpack_from(memory)
-        self._index = layout.Index.from_buffer_copy(memory, live)
-        self._zones: dict[Template, int] = {}
-        self._rests: dict[int, Record] = {}
-
-    def refs(self) -> list[int]:
-        start, count = self._index.slots, self._index.parts * layout.PART_SLOTS
-        with self._memory[start : start + 4 * count].cast("I") as slots:
-            return [slot & -layout.ALIGN for slot in slots if slot]
-
-    def read(self) -> Contents:
-        named = {}
-        for ref in self.refs():
-            start = ref + sizeof(layout.Record)
-            named[bytes(self._memory[start : start + self._memory[ref]])] = ref
-        records = {}
-        # The image's order depends on a random seed; ours should depend on the zones alone.
-        for name in sorted(named, key=lambda name: (len(name), name)):
-            length, count, _, rest = packing.RECORD.unpack_from(self._memory, named[name])
-            if rest not in self._rests:
-                self._rests[rest] = self._rest(rest)
-            shared = self._rests[rest]
-            listed = named[name] + sizeof(layout.Record) + length + -length % 8
-            own, signed = _split(self._entries(listed, count) + shared.own)
-            records[name] = shared._replace(own=own, signed=signed)
-        return Contents(records, list(self._zones))
-
-    def _rest(self, ref: int) -> Record:
-        *plans, below_ref, below_count = packing.REST.unpack_from(self._memory, ref)
-        other, below = ([self._plan(plan) for plan in pair] for pair in (plans[:2], plans[2:]))
+    zones: dict[Template, int] = {}
+    records = {}
+    for name, record in reading.read_records(image).items():
+        other, below = (list(map(_template, pair)) for pair in (record.other, record.below_other))
         soa = next(
             (
                 template._replace(verdict=Verdict.NODATA, rcode=NOERROR)
@@ -124,59 +83,39 @@ class _Reader:
             None,
         )
         missing = soa and soa._replace(verdict=Verdict.NXDOMAIN, rcode=NXDOMAIN)
-        return Record(
-            self._entries(below_ref, below_count) + _catch_alls(below, missing),
-            _catch_alls(other, soa),
-            self._zones.setdefault(soa, len(self._zones)) if soa else 0,
+        own, signed = _split(_entries(record.own) + _catch_alls(other, soa))
+        zone = zones.setdefault(soa, len(zones)) if soa else 0
+        records[name] = Record(
+            _entries(record.below) + _catch_alls(below, missing), own, zone, signed
         )
+    return Contents(records, list(zones))
 
-    def _entries(self, ref: int, count: int) -> tuple[Entry, ...]:
-        listed = self._memory[ref : ref + count * packing.ENTRY.size]
-        return tuple(
-            Entry(rtype, serves, self._plan(plan + ref if plan < layout.REACH else plan))
-            for rtype, serves, plan in packing.ENTRY.iter_unpack(bytes(listed))
-        )
 
-    def _plan(self, ref: int) -> Template:
-        length, _, answers, additionals, form, outcome = packing.PLAN.unpack_from(self._memory, ref)
-        ref += packing.PLAN.size
-        if form not in (Form.WHOLE, Form.ASSEMBLED) or outcome not in _VERDICTS:
+def _entries(entries: tuple[reading.Entry, ...]) -> tuple[Entry, ...]:
+    return tuple(Entry(entry.type, entry.serves, _template(entry.plan)) for entry in entries)
+
+
+def _template(plan: reading.Plan) -> Template:
+    if plan.pieces is None or plan.outcome not in _VERDICTS:
+        return _TO_HOST
+    data, pointers, counts = bytearray(), [], [0, 0, 0]
+    for piece in plan.pieces:
+        if not isinstance(piece, Piece):
             return _TO_HOST
-        if form == Form.WHOLE:
-            data = bytes(self._memory[ref : ref + length])
-            return Template(_VERDICTS[outcome], True, NOERROR, answers, 0, 0, Body(data))
-        assembly = layout.Assembly.from_buffer_copy(self._memory, ref)
-        row = layout.ZoneRow.from_buffer_copy(
-            self._memory, self._index.zones + assembly.zone * sizeof(layout.ZoneRow)
-        )
-        body, authorities = Body(), assembly.authorities
-        for piece in assembly.pieces[: assembly.count]:
-            ref = row.soa[assembly.soa - 1] if piece == Piece.SOA else piece
-            if ref < layout.REACH:  # it takes a search or a rewrite, or no datagram holds it
-                return _TO_HOST
-            body, records = self._append(body, ref)
-            authorities += records if piece == Piece.SOA else 0
-        if len(body.data) > layout.MAX_BODY or authorities > 255:
-            return _TO_HOST
-        flags = bool(assembly.flags & _AA), assembly.flags >> 8 & 0xF
-        return Template(_VERDICTS[outcome], *flags, answers, authorities, additionals, body)
-
-    def _append(self, body: Body, ref: int) -> tuple[Body, int]:
-        """Relocate a fragment to follow `body` and the question for the root."""
-        length, *_, relocations, _, base, _, records = packing.FRAGMENT.unpack_from(
-            self._memory, ref
-        )
-        start, offset = ref + packing.FRAGMENT.size, len(body.data)
-        data = bytearray(self._memory[start : start + length])
-        table = start + length + -length % 4
-        pointers = []
-        for at, pointer in packing.RELOCATION.iter_unpack(
-            bytes(self._memory[table : table + relocations * packing.RELOCATION.size])
-        ):
-            moves, at = divmod(at, layout.MOVES_WITH_FRAGMENT)
-            data[at : at + 2] = (pointer + _QUESTION_BYTES + 1 - base + moves * offset).to_bytes(2)
-            pointers.append(offset + at)
-        return Body(body.data + data, (*body.pointers, *pointers)), records
+        start = len(data)
+        data += piece.data
+        counts[piece.section] += piece.records
+        for pointer in piece.pointers:
+            at = start + pointer.at
+            moved = int.from_bytes(data[at : at + 2]) + start * pointer.with_piece
+            data[at : at + 2] = moved.to_bytes(2)
+            pointers.append(at)
+    if len(data) > reading.MAX_BODY or max(counts) > 255:
+        return _TO_HOST
+    answers, authorities, additionals = counts
+    body = Body(bytes(data), tuple(pointers))
+    head = _VERDICTS[plan.outcome], plan.authoritative, plan.rcode
+    return Template(*head, answers, authorities, additionals, body)
 
 
 def _split(entries: tuple[Entry, ...]) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
