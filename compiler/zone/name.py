@@ -1,5 +1,6 @@
 """Domain names, held as lower-case, uncompressed wire bytes."""
 
+import re
 from collections.abc import Iterator
 from typing import TypeAlias
 
@@ -9,6 +10,10 @@ ROOT: Name = b"\0"
 MAX_LENGTH = 255
 WILDCARD_LABEL = b"\1*"
 
+# Names that need no escape are converted without dnspython, which takes ten times as long.
+_PLAIN_TEXT = re.compile(r"(?:[\w*/-]{1,63}(?:\.|\Z))+", re.ASCII)
+_PLAIN_LABELS = re.compile(rb"[\w*/-]*")
+
 
 def fold(wire: bytes) -> Name:
     """Fold A-Z only (RFC 4343). Label lengths stop at 63, below `A`, so they are safe."""
@@ -17,6 +22,11 @@ def fold(wire: bytes) -> Name:
 
 def from_text(text: str) -> Name:
     """Read an absolute name; the final dot is optional. Raises ValueError with the cause."""
+    if len(text) < MAX_LENGTH - 1 and _PLAIN_TEXT.fullmatch(text):
+        name = ""
+        for label in text.lower().removesuffix(".").split("."):
+            name += chr(len(label)) + label
+        return name.encode() + ROOT
     import dns.exception
     import dns.name
 
@@ -27,6 +37,9 @@ def from_text(text: str) -> Name:
 
 
 def to_text(name: Name) -> str:
+    parts = labels(name)
+    if _PLAIN_LABELS.fullmatch(b"".join(parts)):
+        return b".".join(parts).decode() + "."
     import dns.name
 
     return dns.name.from_wire(name, 0)[0].to_text()
