@@ -3,6 +3,8 @@
 import random
 import string
 import subprocess
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from hairpin.control.lab.network import LabError, find_program
 
 ORIGIN = "example.org."
 _ROOT_DELEGATIONS = 1440
+_EDITION = 1  # of kept zones; raise it when a generator's output changes
 
 
 class Unavailable(LabError):
@@ -21,6 +24,21 @@ class ZoneSource:
     origin: str
     path: Path
     probe: str  # a name that gets NOERROR once the zone is being served
+    secondary: bool = False  # whether it comes from the client's end, and not from `path`
+    updates: bool = False  # whether the client may send RFC 2136 updates
+    transfers: bool = False  # whether the client may transfer it
+
+
+def kept(store: Path, name: str, write: Callable[[Path], object]) -> Path:
+    """A folder that `write` has filled, now or earlier. It appears whole or not at all."""
+    folder = store / f"{name}.v{_EDITION}"
+    if not folder.is_dir():
+        store.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=store, prefix=".partial-") as scratch:
+            (fresh := Path(scratch) / name).mkdir()
+            write(fresh)
+            fresh.rename(folder)
+    return folder
 
 
 def label(number: int, width: int = 8) -> str:
@@ -28,7 +46,7 @@ def label(number: int, width: int = 8) -> str:
     return (f"{number * 2654435761 & 0xFFFFFFFF:08x}" * 8)[:width]
 
 
-def _apex(origin: str) -> str:
+def apex(origin: str) -> str:
     return (
         f"$ORIGIN {origin}\n$TTL 3600\n"
         "@ SOA ns1 hostmaster 1 7200 900 1209600 300\n"
@@ -36,10 +54,18 @@ def _apex(origin: str) -> str:
     )
 
 
+def bare_apex(origin: str) -> str:
+    return (
+        f"$ORIGIN {origin}\n$TTL 300\n"
+        "@ SOA ns.example.org. hostmaster.example.org. 1 7200 900 1209600 300\n"
+        "@ NS ns.example.org.\n"
+    )
+
+
 def write_hosts(path: Path, count: int, width: int = 8, origin: str = ORIGIN) -> ZoneSource:
     """One A record for each of `count` names, every address different."""
     with path.open("w") as file:
-        file.write(_apex(origin))
+        file.write(apex(origin))
         file.writelines(
             f"{label(n, width)} A {10 + (n >> 24)}.{n >> 16 & 255}.{n >> 8 & 255}.{n & 255}\n"
             for n in range(count)
