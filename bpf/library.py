@@ -1,14 +1,6 @@
-"""The packet path, built natively (bpf/native)."""
+"""Addresses in the form that the packet path takes."""
 
-import ctypes
-from functools import cache
 from ipaddress import IPv4Address, IPv6Address
-from pathlib import Path
-
-
-@cache
-def library() -> ctypes.CDLL:
-    return ctypes.CDLL(str(Path(__file__).with_name("_native.so")))
 
 
 def address_bytes(address: IPv4Address | IPv6Address) -> bytes:

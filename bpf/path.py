@@ -1,40 +1,19 @@
-"""Calling the natively built packet path: see native/path.h."""
+"""Calling the natively built packet path: see native/path_api.h."""
 
 import ctypes
 import mmap
 from collections.abc import Sequence
-from ctypes import c_uint8, c_uint16, c_uint32, c_uint64, c_void_p
 from ipaddress import IPv4Address, IPv6Address
 
 from hairpin.compiler.answers.render import MAX_MESSAGE
+from hairpin.compiler.boundary import address_of, code_address
 from hairpin.compiler.store.layout import Outcome
-from hairpin.compiler.store.space import address_of
 
-from . import abi
-from .library import address_bytes, library
+from . import _c
+from .library import address_bytes
 
-ANSWER_ADDRESS = ctypes.cast(library().hp_answer, c_void_p).value
-WORK_SIZE: int = library().hp_work_size()
-
-
-class Call(ctypes.Structure):
-    _fields_ = (
-        ("store", c_void_p),
-        ("store_size", c_uint64),
-        ("shared", c_void_p),
-        ("work", c_void_p),
-        ("message", c_void_p),
-        ("length", c_uint32),
-        ("capacity", c_uint32),
-        ("client", c_uint64 * 2),
-        ("server", c_uint64 * 2),
-        ("client_port", c_uint16),
-        ("server_port", c_uint16),
-        ("udp_limit", c_uint16),
-        ("stream", c_uint8),
-        ("traced", c_uint8),
-        ("event", c_void_p),
-    )
+ANSWER_ADDRESS = code_address(_c.answer)
+WORK_SIZE = _c.work_size()
 
 
 class NativePath:
@@ -44,13 +23,13 @@ class NativePath:
         self._shared = shared
         self._work = ctypes.create_string_buffer(WORK_SIZE)
         self._message = ctypes.create_string_buffer(MAX_MESSAGE)
-        self._call = Call(
+        self._call = _c.Call(
             shared=address_of(shared),
             work=ctypes.addressof(self._work),
             message=ctypes.addressof(self._message),
             capacity=MAX_MESSAGE,
         )
-        self.counters = abi.Counters.from_buffer(self._work)
+        self.counters = _c.Counters.from_buffer(self._work)
         self.use(store)
 
     def use(self, store: mmap.mmap) -> None:
@@ -65,7 +44,7 @@ class NativePath:
         self._message.raw = message
         ctypes.memmove(call.client, address_bytes(client), 16)
         call.length, call.stream, call.udp_limit = len(message), udp_limit is None, udp_limit or 0
-        outcome = Outcome(library().hp_answer(ctypes.byref(call)))
+        outcome = Outcome(_c.answer(call))
         if outcome >= Outcome.DROP_RATE_LIMITED:
             return outcome, None
         return outcome, ctypes.string_at(self._message, call.length)
@@ -76,6 +55,5 @@ def renew_cookie(
 ) -> bytes:
     """The COOKIE option to send back for a well-formed one (RFC 9018)."""
     cookie = ctypes.create_string_buffer(received if len(received) == 24 else received[:8], 24)
-    arguments = address_bytes(client), b"".join(secrets), len(secrets), c_uint32(now)
-    library().hp_renew_cookie(cookie, *arguments)
+    _c.renew_cookie(cookie, address_bytes(client), b"".join(secrets), len(secrets), now)
     return cookie.raw

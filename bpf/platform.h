@@ -41,7 +41,7 @@ INLINE void *element(void *map, u32 key)
 	return bpf_map_lookup_elem(map, &key);
 }
 
-/* One instruction, which the loader fills in: see abi.py. */
+/* One instruction, which the loader fills in: see abi.h. */
 #define bound(type, mark)                                               \
 	({                                                              \
 		type bound_;                                            \

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from hairpin.compiler.store.layout import MAX_BODY
 
 from . import abi
-from .library import address_bytes, library
+from .library import address_bytes
 
 MIN_UDP_SIZE = 512
 DEFAULT_UDP_SIZE = 1400  # RFC 9715 section 3.1
@@ -82,8 +82,7 @@ def _place_listeners(block: abi.Settings, listeners: tuple[Listener, ...]) -> No
     # With a full list, about one seed in seven has no collision.
     for _ in range(1000):
         block.listener_seed = secrets.randbits(64) | 1
-        seed = ctypes.c_uint64(block.listener_seed)
-        slots = [library().hp_listener_slot(ctypes.byref(entry), seed) for entry in entries]
+        slots = [abi.listener_slot(entry, block.listener_seed) for entry in entries]
         if len(set(slots)) == len(slots):
             for number, slot in enumerate(slots):
                 block.listener_slots[slot] = number

@@ -1,71 +1,46 @@
-"""Build the BPF objects and the native libraries in place: `build_native.py [PACKAGE]...`.
+"""Build the BPF objects, the native libraries and their bindings: `build_native.py [PACKAGE]...`.
 
 Every `PACKAGE/**/*.bpf.c` becomes a `.bpf.o` beside it, and `PACKAGE/**/native/*.c` become
-`PACKAGE/_native.so`. The compiler is the one inside the `ziglang` package.
+`PACKAGE/_native.so`. `PACKAGE/**/native/*_api.h` and `PACKAGE/abi.h` become `PACKAGE/_c.py`.
+The compiler is the one inside the `ziglang` package. What has not changed is not built again.
 """
 
-import ctypes
-import enum
+import hashlib
 import importlib.util
 import platform
 import re
-import runpy
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parent))  # setup.py runs this file by its path
+
+from bindings import Bindings
+from c_declarations import QUICK, Declarations, Unsupported, probe
+from layout_header import write_layout
+from pycparser.c_parser import ParseError
 
 ROOT = Path(__file__).resolve().parents[1]
+WORK = ROOT / "build/native"
 PACKAGES = ("compiler", "bpf", "control", "fpga_model", "monitor", "suggest")
-DECLARATIONS = {"layout.h": "compiler/store/layout.py", "abi.h": "bpf/abi.py"}
+BENEATH = {"bpf": ("compiler",), "control": ("compiler", "bpf")}
 WARNINGS = ("-Wall", "-Wextra", "-Werror")
-
-
-def _snake(name: str) -> str:
-    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
-
-
-def _member(name: str, kind: Any) -> str:
-    if issubclass(kind, ctypes.Array):
-        return _member(f"{name}[{kind._length_}]", kind._type_)
-    if issubclass(kind, ctypes.Structure):
-        return f"struct hp_{_snake(kind.__name__)} {name}"
-    return f"u{ctypes.sizeof(kind) * 8} {name}"
-
-
-def _declare(name: str, value: Any) -> Iterator[str]:
-    if type(value) is int and name.isupper():
-        yield f"#define HP_{name} {value}"
-    elif isinstance(value, enum.EnumMeta):
-        members: Mapping[str, enum.IntEnum] = value.__members__
-        for member, number in members.items():
-            yield f"#define HP_{_snake(name).upper()}_{member} {int(number)}"
-    elif hasattr(value, "_fields_"):
-        struct = f"struct hp_{_snake(name)}"
-        yield f"{struct} {{"
-        yield from (f"\t{_member(*field)};" for field in value._fields_)
-        yield "};"
-        yield f'_Static_assert(sizeof({struct}) == {ctypes.sizeof(value)}, "size");'
-        for field, _ in value._fields_:
-            offset = getattr(value, field).offset
-            yield f'_Static_assert(__builtin_offsetof({struct}, {field}) == {offset}, "offset");'
+HOST = ("-target", f"{platform.machine()}-linux-gnu.2.28", "-fPIC")
 
 
 def write_headers(folder: Path) -> None:
-    """Write the C form of the Python declarations."""
-    for header, source in DECLARATIONS.items():
-        lines = [f"/* Generated from {source}. */", "#pragma once", '#include "types.h"']
-        for name, value in runpy.run_path(str(ROOT / source)).items():
-            lines += _declare(name, value)
-        (folder / header).write_text("\n".join(lines) + "\n")
+    write_layout(ROOT / "compiler/store/layout.py", folder)
 
 
-def include_flags(headers: Path) -> list[str]:
-    rooms = ("compiler/zone/native", "compiler/store/native", "bpf")
-    return [f"-I{folder}" for folder in (headers, *(ROOT / room for room in rooms))]
+def _include_folders(headers: Path) -> list[Path]:
+    return [headers, *sorted(ROOT.glob("compiler/**/native")), ROOT / "bpf", ROOT / "bpf/native"]
+
+
+def include_flags(headers: Path = WORK) -> list[str]:
+    return [f"-I{folder}" for folder in _include_folders(headers)]
 
 
 def _bpf_flags() -> list[str]:
@@ -81,16 +56,66 @@ def _bpf_flags() -> list[str]:
     ]
 
 
-def _compile(flags: Sequence[str], sources: Sequence[Path], target: Path, headers: Path) -> Path:
+def _with_includes(sources: Sequence[Path]) -> list[Path]:
+    found, folders = list(sources), _include_folders(WORK)
+    for file in found:
+        if file.suffix != ".o":
+            for name in re.findall(r'#\s*include "(.*)"', file.read_text()):
+                places = ((folder / name).resolve() for folder in (file.parent, *folders))
+                found += [place for place in places if place.exists() and place not in found]
+    return found
+
+
+def _work_file(file: Path, suffix: str) -> Path:
+    return WORK / (
+        "-".join(file.relative_to(WORK if WORK in file.parents else ROOT).parts) + suffix
+    )
+
+
+def _compile(flags: Sequence[str], sources: Sequence[Path], target: Path) -> Path:
+    arguments = ["-O2", "-fno-sanitize=undefined", "-fno-strict-aliasing"]
+    arguments += [f"-ffile-prefix-map={ROOT}/=", *WARNINGS, *flags, *include_flags()]
+    arguments += map(str, sources)
+    inputs = [repr(arguments).encode(), *map(Path.read_bytes, _with_includes(sources))]
+
+    def digest() -> str:
+        return hashlib.sha256(b"\0".join([*inputs, target.read_bytes()])).hexdigest()
+
+    stamp = _work_file(target, ".stamp")
+    if target.exists() and stamp.exists() and stamp.read_text() == digest():
+        return target
     # Renaming leaves a running process with the library that it mapped.
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".build") as scratch:
         fresh = Path(scratch) / target.name
-        command = [sys.executable, "-m", "ziglang", "cc", "-O2", "-fno-sanitize=undefined"]
-        command += ["-fno-strict-aliasing", f"-ffile-prefix-map={ROOT}/=", *WARNINGS, *flags]
-        command += [*include_flags(headers), *map(str, sources), "-o", str(fresh)]
+        command = [sys.executable, "-m", "ziglang", "cc", *arguments, "-o", str(fresh)]
         if subprocess.run(command, check=False).returncode:
             sys.exit(f"could not build {target.relative_to(ROOT)}")
-        return fresh.replace(target)
+        fresh.replace(target)
+    stamp.write_text(digest())
+    return target
+
+
+def _object(source: Path) -> Path:
+    declared = any(source.parent.glob("*_api.h"))
+    flags = [*HOST, "-g0", "-c", *["-Wmissing-prototypes"] * declared]
+    return _compile(flags, [source], _work_file(source, ".o"))
+
+
+def _bind(package: str) -> tuple[str, Path]:
+    """The text of the package's `_c.py`, and a C file that checks it."""
+    bindings = Bindings(ROOT)
+    for each in (*BENEATH.get(package, ("compiler",) * (package != "compiler")), package):
+        headers = sorted([*ROOT.glob(f"{each}/**/native/*_api.h"), *ROOT.glob(f"{each}/abi.h")])
+        source = WORK / f"{each}-probe.c"
+        source.write_text(probe(headers))
+        output = _compile([*HOST, "-E", f"-DQUICK={QUICK}"], [source], source.with_suffix(".i"))
+        try:
+            python, checks = bindings.generate(each, Declarations(output.read_text(), headers))
+        except (ParseError, Unsupported) as error:
+            sys.exit(f"could not make bindings for {each}: {error}")
+    source = WORK / f"{package}-checks.c"
+    source.write_text("".join(f'#include "{header}"\n' for header in headers) + checks)
+    return python, source
 
 
 def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
@@ -99,17 +124,24 @@ def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
         sys.exit("Hairpin runs only on Linux, on a little-endian processor")
     if unknown := set(packages) - set(PACKAGES):
         sys.exit(f"no package named {min(unknown)}; choose from {', '.join(PACKAGES)}")
-    library = ["-target", f"{platform.machine()}-linux-gnu.2.28", "-shared", "-fPIC", "-s"]
-    jobs: list[tuple[list[str], list[Path], Path]] = []
-    for package in packages:
-        for source in sorted((ROOT / package).rglob("*.bpf.c")):
-            jobs.append((_bpf_flags(), [source], source.with_suffix(".o")))
-        if sources := sorted((ROOT / package).glob("**/native/*.c")):
-            jobs.append((library, sources, ROOT / package / "_native.so"))
-    with tempfile.TemporaryDirectory() as headers, ThreadPoolExecutor(2) as pool:
-        write_headers(Path(headers))
-        running = [pool.submit(_compile, *job, Path(headers)) for job in jobs]
-        return [each.result() for each in running]
+    WORK.mkdir(parents=True, exist_ok=True)
+    write_headers(WORK)
+    built: list[Path] = []
+    with ThreadPoolExecutor(2) as pool:
+        for package in packages:
+            folder = ROOT / package
+            programs = [
+                pool.submit(_compile, _bpf_flags(), [source], source.with_suffix(".o"))
+                for source in sorted(folder.rglob("*.bpf.c"))
+            ]
+            if sources := sorted(folder.glob("**/native/*.c")):
+                python, checks = _bind(package)
+                objects = list(pool.map(_object, [*sources, checks]))
+                linking = [*HOST, "-shared", "-s", "-Wl,-z,defs"]
+                built += [_compile(linking, objects, folder / "_native.so"), folder / "_c.py"]
+                built[-1].write_text(python)
+            built += [program.result() for program in programs]
+    return built
 
 
 if __name__ == "__main__":

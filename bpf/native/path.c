@@ -1,4 +1,4 @@
-#include "path.h"
+#include "path_api.h"
 
 typedef struct hp_call ctx_t;
 #define TIER 2
@@ -84,7 +84,6 @@ int hp_answer(struct hp_call *call)
 	return outcome;
 }
 
-/* For replies that Python builds: turns the client's cookie, zero-padded to 24 bytes, into ours. */
 void hp_renew_cookie(u8 *cookie, const u8 *client, const u8 *secrets, u32 count, u32 now)
 {
 	struct hp_settings settings = { .secrets = count };

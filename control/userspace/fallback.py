@@ -12,11 +12,12 @@ from hairpin.compiler.store.layout import Outcome
 from hairpin.compiler.zone.name import end_of
 from hairpin.compiler.zone.rrset import AXFR, IXFR
 from hairpin.control import counts
+from hairpin.control._c import Handover
 from hairpin.control.counts import Counts
 from hairpin.control.userspace.request import Malformed, read_request
 from hairpin.control.zones.spec import Address
 
-from .loops import Handover, from_words
+from .loops import from_words
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_FAULT_REPORTS = 10

@@ -9,10 +9,10 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from hairpin.compiler.answers.render import MAX_MESSAGE
-from hairpin.control import counts
+from hairpin.control import _c, counts
+from hairpin.control._c import Errand, Handover, Sequel
 
 from .fallback import Abandoned, Fallback
-from .loops import Errand, Handover, Sequel, library
 from .sockets import Ports, enlarge_buffer
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Streams(_Receiver):
     def __init__(self, fallback: Fallback) -> None:
         self._outlet, self.fd = os.pipe()
         self._unfinished: dict[int, Generator[bytes, None, None]] = {}
-        self.loop = 0  # the C object, which needs `fd` to be made
+        self.loop: _c.Worker | None = None  # the C object, which needs `fd` to be made
         super().__init__(fallback, self._receive)
 
     def close(self) -> None:
@@ -103,13 +103,13 @@ class Streams(_Receiver):
         while slots := os.read(self._outlet, 512):
             for slot in memoryview(slots).cast("H"):
                 query = Handover()
-                library.hp_tcp_borrow(self.loop, slot, ctypes.byref(query), buffer)
+                _c.tcp_borrow(self.loop, slot, query, buffer)
                 self._dispatch(slot, query, ctypes.string_at(buffer, query.length))
 
     def _dispatch(self, slot: int, query: Handover, message: bytes) -> None:
         if query.errand == Errand.GONE:
             self._unfinished.pop(slot).close()
-            library.hp_tcp_give_back(self.loop, slot, b"", 0, Sequel.HANG_UP)
+            _c.tcp_give_back(self.loop, slot, b"", 0, Sequel.HANG_UP)
             return
         if query.errand == Errand.QUERY:
             self._unfinished[slot] = self._fallback.replies(query, message)
@@ -130,4 +130,4 @@ class Streams(_Receiver):
             sequel = Sequel.HANG_UP
         if sequel != Sequel.MORE:
             del self._unfinished[slot]
-        library.hp_tcp_give_back(self.loop, slot, bytes(batch), len(batch), sequel)
+        _c.tcp_give_back(self.loop, slot, bytes(batch), len(batch), sequel)

@@ -8,9 +8,10 @@ from contextlib import ExitStack
 from ipaddress import IPv6Address
 from typing import Self
 
+from hairpin.control._c import Handover
 from hairpin.control.config.model import Endpoint
 
-from .loops import Handover, family_of, from_words
+from .loops import family_of, from_words
 
 # Linux's numbers for options that the socket module does not name.
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IP_FREEBIND, _IPV6_MTU_DISCOVER = 8, 10, 15, 23

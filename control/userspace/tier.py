@@ -12,20 +12,20 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from hairpin.bpf import abi, path
-from hairpin.compiler.store.space import address_of
-from hairpin.control import counts
+from hairpin.compiler.boundary import address_of
+from hairpin.control import _c, counts
 from hairpin.control.config.model import Endpoint
 from hairpin.control.counts import Counts
 from hairpin.control.zones.spec import Address
 
-from . import loops as native
 from .fallback import Answerers, Fallback
 from .handover import Datagrams, Streams
-from .loops import library, to_words
+from .loops import to_words
 from .sockets import Ports
 
 _log = logging.getLogger(__name__)
 _TRACE_PIPE_BYTES = 1 << 20
+_New = Callable[[_c.Setup], _c.Worker | None]
 
 
 @dataclass(frozen=True)
@@ -40,17 +40,17 @@ class SocketPlan:
 class _Loop:
     """One C loop and the memory in which it counts."""
 
-    def __init__(self, new: Callable[[Any], int | None], shared: mmap.mmap, **fds: int) -> None:
+    def __init__(self, new: _New, shared: mmap.mmap, **fds: int) -> None:
         self._work = mmap.mmap(-1, path.WORK_SIZE, mmap.MAP_PRIVATE)
-        self.tally = native.Tally()
-        setup = native.Setup(
+        self.tally = _c.Tally()
+        setup = _c.Setup(
             answer=path.ANSWER_ADDRESS,
             shared=address_of(shared),
             work=address_of(self._work),
             tally=ctypes.addressof(self.tally),
             **fds,
         )
-        if not (handle := new(ctypes.byref(setup))):
+        if not (handle := new(setup)):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         self.handle = handle
 
@@ -85,10 +85,10 @@ class UserspaceTier:
             stack.callback(datagrams.close)
             streams = Streams(self._fallback)
             stack.callback(streams.close)
-            self._tcp = self._new_loop(library.hp_tcp_new, streams.fd)
+            self._tcp = self._new_loop(_c.tcp_new, streams.fd)
             streams.loop = self._tcp.handle
             for _ in range(ports.workers):
-                self._udp.append(self._new_loop(library.hp_udp_new, datagrams.fd))
+                self._udp.append(self._new_loop(_c.udp_new, datagrams.fd))
             self.use(store)
             self._cleanup = stack.pop_all()
 
@@ -99,7 +99,7 @@ class UserspaceTier:
         self._pause()
         self._cleanup.close()
 
-    def _new_loop(self, new: Callable[[Any], int | None], handover: int) -> _Loop:
+    def _new_loop(self, new: _New, handover: int) -> _Loop:
         loop = _Loop(new, self._shared, stop=self._stop, handover=handover, trace=self._trace_inlet)
         self._loops.append(loop)
         return loop
@@ -107,19 +107,19 @@ class UserspaceTier:
     def _free_loops(self) -> None:
         with self._closing:
             for loop in self._loops:
-                (library.hp_udp_free if loop in self._udp else library.hp_tcp_free)(loop.handle)
+                (_c.udp_free if loop in self._udp else _c.tcp_free)(loop.handle)
             self._loops = []
 
     def use(self, store: mmap.mmap) -> None:
         with self._closing:
             for loop in self._loops:
-                library.hp_worker_use(loop.handle, address_of(store), len(store))
+                _c.worker_use(loop.handle, address_of(store), len(store))
             self._store = store
 
     def wait_idle(self) -> None:
         with self._closing:
             for loop in self._loops:
-                library.hp_worker_wait_idle(loop.handle)
+                _c.worker_wait_idle(loop.handle)
 
     def serve(self, plan: SocketPlan) -> list[str]:
         """Follow a new plan, and return the errors. Meanwhile queries wait in their sockets."""
@@ -127,20 +127,20 @@ class UserspaceTier:
         errors = self._ports.open_only(plan.endpoints, plan.assigned)
         ports = list(self._ports.by_id.values())
         by_address = sorted(plan.limits.items(), key=lambda item: bytes(to_words(item[0])))
-        entries = [native.Limit(to_words(address), limit) for address, limit in by_address]
-        limits = (native.Limit * len(entries))(*entries)
+        entries = [_c.Limit(to_words(address), limit) for address, limit in by_address]
+        limits = (_c.Limit * len(entries))(*entries)
         for worker, loop in enumerate(self._udp):
-            sockets = (native.Socket * len(ports))()
+            sockets = (_c.Socket * len(ports))()
             for entry, port in zip(sockets, ports, strict=True):
                 address, entry.port = port.endpoint
                 entry.address, entry.wildcard = to_words(address), address.is_unspecified
                 entry.fd, entry.id = port.udp[worker].fileno(), port.id
                 entry.udp_limit = plan.endpoints[port.endpoint]
-            self._start(library.hp_udp_run, loop.handle, sockets, len(ports), limits, len(limits))
+            self._start(_c.udp_run, loop.handle, sockets, len(ports), limits, len(limits))
         listeners = (ctypes.c_int * len(ports))(*(port.tcp.fileno() for port in ports))
         patience = round(plan.tcp_idle_timeout * 1000)
         arguments = listeners, len(ports), plan.tcp_connections, patience
-        self._start(library.hp_tcp_run, self._tcp.handle, *arguments)
+        self._start(_c.tcp_run, self._tcp.handle, *arguments)
         return errors
 
     def _start(self, function: Callable[..., int], *arguments: Any) -> None:

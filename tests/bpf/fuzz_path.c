@@ -8,7 +8,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include "native/path.h"
+#include "path_api.h"
 
 typedef struct hp_call ctx_t;
 #define TIER 2

@@ -13,6 +13,9 @@ typedef int s32;
 typedef long long s64;
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#ifndef QUICK
+#define QUICK /* on a prototype: Python keeps the GIL during the call */
+#endif
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
 #ifdef __bpf__

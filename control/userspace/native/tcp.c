@@ -18,8 +18,6 @@
 
 enum source { CONNECTION, LISTENER, RETURNS, STOP };
 enum state { FREE, ACTIVE, LENT };
-/* What follows the bytes that Python gives back. */
-enum sequel { NEXT_QUERY, MORE, HANG_UP };
 
 struct bytes {
 	u8 *data;
@@ -38,7 +36,7 @@ struct connection {
 };
 
 struct tcp {
-	struct worker worker;
+	struct hp_worker worker;
 	int epoll, returns[2];
 	u32 open, used, limit;
 	u64 now; /* milliseconds */
@@ -120,7 +118,7 @@ static void hang_up(struct tcp *tcp, struct connection *connection)
 	connection->watching = connection->passed = 0;
 	keep(&connection->unread, NULL, 0);
 	keep(&connection->unsent, NULL, 0);
-	if (connection->sequel == MORE) {
+	if (connection->sequel == HP_SEQUEL_MORE) {
 		lend(tcp, connection, HP_ERRAND_GONE);
 		return;
 	}
@@ -189,11 +187,11 @@ static void serve(struct tcp *tcp, struct connection *connection)
 {
 	struct bytes *unsent = &connection->unsent, *unread = &connection->unread;
 	int alive = transmit(tcp, connection, unsent->data, unsent->length);
-	if (alive && !unsent->length && !connection->passed && connection->sequel == NEXT_QUERY)
+	if (alive && !unsent->length && !connection->passed && connection->sequel == HP_SEQUEL_NEXT_QUERY)
 		alive = read_and_answer(tcp, connection);
-	if (!alive || (!unsent->length && connection->sequel == HANG_UP))
+	if (!alive || (!unsent->length && connection->sequel == HP_SEQUEL_HANG_UP))
 		return hang_up(tcp, connection);
-	if (!unsent->length && connection->sequel == MORE)
+	if (!unsent->length && connection->sequel == HP_SEQUEL_MORE)
 		return lend(tcp, connection, HP_ERRAND_MORE);
 	if (!unsent->length && connection->passed)
 		return lend(tcp, connection, HP_ERRAND_QUERY);
@@ -316,8 +314,10 @@ static int loop(struct tcp *tcp, u32 idle_timeout)
 }
 
 /* Serves until told to stop, and returns 0 or an errno. Connections last from run to run. */
-int hp_tcp_run(struct tcp *tcp, const int *listeners, u32 count, u32 limit, u32 idle_timeout)
+int hp_tcp_run(struct hp_worker *worker, const int *listeners, u32 count, u32 limit,
+	       u32 idle_timeout)
 {
+	struct tcp *tcp = (struct tcp *)worker;
 	int error = 0;
 	tcp->limit = limit;
 	for (const int *fd = listeners; fd < listeners + count; fd++)
@@ -331,27 +331,31 @@ int hp_tcp_run(struct tcp *tcp, const int *listeners, u32 count, u32 limit, u32 
 }
 
 /* For Python's threads, on a lent connection: what is wanted, and the query if there is one. */
-void hp_tcp_borrow(struct tcp *tcp, u16 slot, struct hp_handover *query, u8 *message)
+void hp_tcp_borrow(struct hp_worker *worker, u16 slot, struct hp_handover *query, u8 *message)
 {
+	struct tcp *tcp = (struct tcp *)worker;
 	struct connection *connection = &tcp->connections[slot];
 	*query = connection->query;
 	if (query->errand == HP_ERRAND_QUERY)
 		memcpy(message, connection->unread.data + 2, query->length);
 }
 
-void hp_tcp_give_back(struct tcp *tcp, u16 slot, const u8 *data, u32 length, int sequel)
+void hp_tcp_give_back(struct hp_worker *worker, u16 slot, const u8 *data, u32 length,
+		      enum hp_sequel sequel)
 {
+	struct tcp *tcp = (struct tcp *)worker;
 	struct connection *connection = &tcp->connections[slot];
 	struct bytes *unread = &connection->unread;
 	u32 used = connection->passed ? 2 + connection->query.length : 0;
 	int kept = !used || keep(unread, unread->data + used, unread->length - used);
 	connection->passed = 0;
-	connection->sequel = kept && keep(&connection->unsent, data, length) ? sequel : HANG_UP;
+	connection->sequel = kept && keep(&connection->unsent, data, length) ? sequel : HP_SEQUEL_HANG_UP;
 	(void)!write(tcp->returns[1], &slot, sizeof(slot));
 }
 
-void hp_tcp_free(struct tcp *tcp)
+void hp_tcp_free(struct hp_worker *worker)
 {
+	struct tcp *tcp = (struct tcp *)worker;
 	for (struct connection *each = tcp->connections; each < tcp->connections + tcp->used; each++) {
 		if (each->fd >= 0)
 			close(each->fd);
@@ -364,7 +368,7 @@ void hp_tcp_free(struct tcp *tcp)
 	free(tcp);
 }
 
-struct tcp *hp_tcp_new(const struct hp_setup *setup)
+struct hp_worker *hp_tcp_new(const struct hp_setup *setup)
 {
 	struct tcp *tcp = calloc(1, sizeof(*tcp));
 	if (!tcp)
@@ -376,9 +380,9 @@ struct tcp *hp_tcp_new(const struct hp_setup *setup)
 	if (tcp->epoll >= 0 && !pipe2(tcp->returns, O_CLOEXEC) &&
 	    !watch(tcp->epoll, EPOLL_CTL_ADD, tcp->returns[0], EPOLLIN, tag(RETURNS, 0)) &&
 	    !watch(tcp->epoll, EPOLL_CTL_ADD, setup->stop, EPOLLIN, tag(STOP, 0)))
-		return tcp;
+		return &tcp->worker;
 	int error = errno;
-	hp_tcp_free(tcp);
+	hp_tcp_free(&tcp->worker);
 	errno = error;
 	return NULL;
 }

@@ -6,20 +6,6 @@
 #define BATCH 64
 #define STOP_TAG (~0ULL)
 
-struct hp_socket {
-	u64 address[2];
-	int fd;
-	u32 id;
-	u16 port, udp_limit;
-	u8 wildcard;
-};
-
-/* The size limit at one of the addresses that a wildcard socket stands for. */
-struct hp_limit {
-	u64 address[2];
-	u16 udp_limit;
-};
-
 struct slot {
 	union address client;
 	struct iovec data;
@@ -27,7 +13,7 @@ struct slot {
 };
 
 struct udp {
-	struct worker worker;
+	struct hp_worker worker;
 	const struct hp_limit *limits;
 	u32 limit_count;
 	struct mmsghdr queries[BATCH], replies[BATCH];
@@ -97,7 +83,7 @@ static void describe(struct udp *udp, const struct hp_socket *socket, int index,
 }
 
 /* The socket's buffer bounds the queue, so a flood of odd queries cannot delay ordinary ones. */
-static void hand_over(struct worker *worker, struct hp_handover *query, u8 *message)
+static void hand_over(struct hp_worker *worker, struct hp_handover *query, u8 *message)
 {
 	struct iovec parts[] = {{query, sizeof(*query)}, {message, query->length}};
 	struct msghdr header = {.msg_iov = parts, .msg_iovlen = 2};
@@ -140,7 +126,7 @@ static void serve_batch(struct udp *udp, const struct hp_socket *socket)
 		arm(udp, index);
 }
 
-struct udp *hp_udp_new(const struct hp_setup *setup)
+struct hp_worker *hp_udp_new(const struct hp_setup *setup)
 {
 	/* Only the first page or two of each buffer is ever touched, unless pages are huge. */
 	struct udp *udp = mmap(NULL, sizeof(*udp), PROT_READ | PROT_WRITE,
@@ -151,11 +137,12 @@ struct udp *hp_udp_new(const struct hp_setup *setup)
 	worker_init(&udp->worker, setup);
 	for (int index = 0; index < BATCH; index++)
 		arm(udp, index);
-	return udp;
+	return &udp->worker;
 }
 
-void hp_udp_free(struct udp *udp)
+void hp_udp_free(struct hp_worker *worker)
 {
+	struct udp *udp = (struct udp *)worker;
 	munmap(udp, sizeof(*udp));
 }
 
@@ -180,9 +167,10 @@ static int serve(struct udp *udp, int epoll, const struct hp_socket *sockets, u3
 }
 
 /* Serves until told to stop, and returns 0 or an errno. `limits` is sorted by address. */
-int hp_udp_run(struct udp *udp, const struct hp_socket *sockets, u32 count,
+int hp_udp_run(struct hp_worker *worker, const struct hp_socket *sockets, u32 count,
 	       const struct hp_limit *limits, u32 limit_count)
 {
+	struct udp *udp = (struct udp *)worker;
 	int epoll = epoll_create1(EPOLL_CLOEXEC);
 	if (epoll < 0)
 		return errno;

@@ -1,7 +1,7 @@
 /* One thread's use of the packet path. */
 #include "worker.h"
 
-void worker_init(struct worker *worker, const struct hp_setup *setup)
+void worker_init(struct hp_worker *worker, const struct hp_setup *setup)
 {
 	pthread_mutex_init(&worker->reading, NULL);
 	worker->setup = *setup;
@@ -11,7 +11,7 @@ void worker_init(struct worker *worker, const struct hp_setup *setup)
 }
 
 /* The caller holds `reading`. A reply replaces the message, and its length goes to *length. */
-int worker_answer(struct worker *worker, struct hp_handover *query, u8 *message, u32 *length)
+int worker_answer(struct hp_worker *worker, struct hp_handover *query, u8 *message, u32 *length)
 {
 	struct hp_call *call = &worker->call;
 	memcpy(call->client, query->client, 16);
@@ -33,7 +33,7 @@ int worker_answer(struct worker *worker, struct hp_handover *query, u8 *message,
 	return outcome;
 }
 
-void hp_worker_use(struct worker *worker, u8 *store, u64 size)
+void hp_worker_use(struct hp_worker *worker, u8 *store, u64 size)
 {
 	pthread_mutex_lock(&worker->reading);
 	worker->call.store = store;
@@ -41,7 +41,7 @@ void hp_worker_use(struct worker *worker, u8 *store, u64 size)
 	pthread_mutex_unlock(&worker->reading);
 }
 
-void hp_worker_wait_idle(struct worker *worker)
+void hp_worker_wait_idle(struct hp_worker *worker)
 {
 	pthread_mutex_lock(&worker->reading);
 	pthread_mutex_unlock(&worker->reading);

@@ -1,4 +1,4 @@
-/* What the UDP and TCP loops share. control/userspace/loops.py mirrors the public structs. */
+/* What the UDP and TCP loops share. */
 #pragma once
 #define _GNU_SOURCE
 #include <errno.h>
@@ -12,39 +12,14 @@
 
 #include "abi.h"
 #include "layout.h"
-#include "native/path.h"
+#include "loops_api.h"
 
 #define MAX_MESSAGE 65535
 /* The packet path moves whole words, so it may touch a little more than a message. Not being a
  * power of two, this also keeps a batch's buffers out of each other's cache sets. */
 #define MESSAGE_ROOM (65536 + 1216)
 
-/* What happened on the sockets, as opposed to what happened to a query. */
-struct hp_tally {
-	u64 overloaded, unsent, accepted, closed, evicted, timed_out;
-};
-
-struct hp_setup {
-	int (*answer)(struct hp_call *);
-	struct hp_shared *shared;
-	void *work;
-	struct hp_tally *tally;
-	int stop; /* readable when the loops should return */
-	int handover; /* to Python */
-	int trace;
-};
-
-enum hp_errand { HP_ERRAND_QUERY, HP_ERRAND_MORE, HP_ERRAND_GONE };
-
-/* Describes a message that Python has to answer. */
-struct hp_handover {
-	u64 client[2], server[2];
-	u32 socket, scope, length;
-	u16 client_port, server_port, udp_limit; /* in host order */
-	u8 traced, errand;
-};
-
-struct worker {
+struct hp_worker {
 	pthread_mutex_t reading; /* held while the store is being read */
 	struct hp_setup setup;
 	struct hp_call call;
@@ -57,8 +32,8 @@ union address {
 	struct sockaddr_in6 v6;
 };
 
-void worker_init(struct worker *worker, const struct hp_setup *setup);
-int worker_answer(struct worker *worker, struct hp_handover *query, u8 *message, u32 *length);
+void worker_init(struct hp_worker *worker, const struct hp_setup *setup);
+int worker_answer(struct hp_worker *worker, struct hp_handover *query, u8 *message, u32 *length);
 
 INLINE int is_answered(int outcome)
 {

@@ -3,7 +3,7 @@
 #include "abi.h"
 #include "layout.h"
 
-/* Mirrored by path.Call. Ports are in host order. */
+/* Ports are in host order. */
 struct hp_call {
 	u8 *store;
 	u64 store_size;
@@ -20,4 +20,8 @@ struct hp_call {
 
 /* Returns the Outcome. A reply replaces the message; a message that is passed is unchanged. */
 int hp_answer(struct hp_call *call);
-u32 hp_work_size(void);
+QUICK u32 hp_work_size(void);
+
+/* For replies that Python builds: turns the client's cookie, zero-padded to 24 bytes, into ours. */
+QUICK void hp_renew_cookie(u8 *cookie, const u8 *client, const u8 *secrets, u32 count, u32 now);
+QUICK u32 hp_listener_slot(const struct hp_listener *listener, u64 seed);

@@ -1,0 +1,91 @@
+/* What the packet path shares with the control plane, the store aside.
+ *
+ * Addresses are 16 bytes, with IPv4 as ::ffff:a.b.c.d.
+ */
+#pragma once
+#include "types.h"
+
+#define HP_MAX_LISTENERS 128
+#define HP_LISTENER_SLOT_BITS 12
+#define HP_MAX_EXEMPT 256
+#define HP_MAX_NSID 128
+#define HP_MAX_IDENTITY 128
+#define HP_RATE_BUCKET_BITS 18
+#define HP_OUTCOME_SLOTS 32
+#define HP_RCODE_SLOTS 32
+#define HP_TYPE_SLOTS 260 /* the last one counts every higher type */
+#define HP_TRACE_BYTES 512
+
+/* Stand-ins that the loader overwrites in the programs' code. */
+#define HP_MARK_SHARED 0x48504D4B7A310001 /* the address of the Shared */
+#define HP_MARK_STORE 0x48504D4B7A310002 /* the address of the store */
+#define HP_MARK_LAST_REF 0x48504D4B7A310003 /* the store's size less HP_REACH */
+
+struct hp_listener {
+	u64 address[2];
+	u16 port; /* in network order */
+	u16 udp_limit;
+	u32 spare[3];
+};
+
+struct hp_prefix {
+	u64 address[2];
+	u64 mask[2];
+};
+
+struct hp_settings {
+	u64 listener_seed;
+	u16 udp_size;
+	u8 check_route;
+	u8 secrets; /* 0 turns cookies off; the first signs, the second only verifies */
+	u8 nsid_length;
+	u8 identity_length;
+	u8 rate_dry_run;
+	u8 spare;
+	u64 rate_interval; /* nanoseconds that one reply costs; 0 turns limiting off */
+	u64 rate_burst; /* nanoseconds that a prefix may run ahead of the clock */
+	u64 rate_seed;
+	u32 rate_slip;
+	u32 exempt_count;
+	u64 rate_masks[4]; /* IPv4, then IPv6 */
+	u64 secret[4];
+	u8 nsid[HP_MAX_NSID];
+	u8 identity[HP_MAX_IDENTITY];
+	struct hp_listener listeners[HP_MAX_LISTENERS];
+	u8 listener_slots[1 << HP_LISTENER_SLOT_BITS];
+	struct hp_prefix exempt[HP_MAX_EXEMPT];
+};
+
+/* The only value of the `hp_shared` map, mapped into the userspace tier too. */
+struct hp_shared {
+	u32 live; /* which Settings */
+	u32 trace_every; /* sample one query in this many; 0 turns tracing off */
+	u64 clock_offset; /* Unix time less CLOCK_MONOTONIC, in nanoseconds */
+	struct hp_settings settings[2];
+	u64 buckets[1 << HP_RATE_BUCKET_BITS];
+};
+
+/* Opens each CPU's value in the `hp_work` map, whose key is 0 for XDP and 1 for tc. */
+struct hp_counters {
+	u64 outcomes[HP_OUTCOME_SLOTS];
+	u64 rcodes[HP_RCODE_SLOTS]; /* of replies */
+	u64 types[HP_TYPE_SLOTS]; /* of replies */
+	u64 over_limit; /* counted in a dry run too */
+};
+
+/* One sampled query, in the `hp_trace` ring buffer. */
+struct hp_trace_event {
+	u64 time; /* Unix time in nanoseconds */
+	u64 client[2];
+	u64 server[2];
+	u16 client_port;
+	u16 server_port;
+	u16 length; /* of the query; at most TRACE_BYTES of it are kept */
+	u16 reply_length;
+	u8 tier; /* 0 XDP, 1 tc, 2 userspace */
+	u8 outcome;
+	u8 rcode;
+	u8 stream; /* 1 for TCP */
+	u8 spare[4];
+	u8 query[HP_TRACE_BYTES];
+};
