@@ -121,7 +121,7 @@ def test_nothing_is_reused_while_a_reader_may_hold_it(tmp_path, size):
         assert (id(datapath.store) == first_store) == (size == 300)
 
         frozen = datapath.store[:]
-        second = threading.Thread(target=datapath.publish, args=(zones("192.0.2.3", size),))
+        second = threading.Thread(target=publish, args=(datapath, zones("192.0.2.3", size)))
         second.start()
         second.join(0.3)
         assert second.is_alive()
