@@ -74,7 +74,7 @@ class Builder:
         refs: "array[int]",
         report: Callable[[int], None],
     ) -> None:
-        table = zone.names.flattened()
+        table = zone.names.flat()
         apex = sort_key(zone.origin)
         refs.extend(ref for _, ref in self._write(writer, zone, zone.origin))
         stops = [*(table.row_of(child) for child in children), table.rows]
@@ -88,7 +88,7 @@ class Builder:
             if leaves and row and (run := leaves.write(row, stops[bisect_left(stops, row)])):
                 refs.extend(run)
                 row += len(run)
-                previous = table.key_at(row - 1)
+                previous = table.item_at(row - 1)[0]
                 report(row)
                 continue
             key, packed = table.item_at(row)

@@ -11,13 +11,12 @@ The zones come first and stand alone, so that a later release can compile them a
 import hashlib
 import os
 import struct
-from array import array
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
 from hairpin.compiler.zone.name import Name
-from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.table import Run, TableError
 from hairpin.compiler.zone.zone import Zone
 
 from .layout import REACH
@@ -36,8 +35,8 @@ class ImageError(ValueError):
 def _zone_parts(zones: Mapping[Name, Zone]) -> Iterator[bytes]:
     for zone in zones.values():
         yield bytes((len(zone.origin),)) + zone.origin
-        for table in (zone.names.flattened(), zone.hashed.flattened()):
-            yield from (table.rows.to_bytes(4, "little"), table.offsets.tobytes(), table.data)
+        for run in (zone.names.flat(), zone.hashed.flat()):
+            yield from (run.rows.to_bytes(4, "little"), run.offsets, run.data)
 
 
 def write(path: Path, zones: Mapping[Name, Zone], store: Store) -> None:
@@ -73,10 +72,10 @@ class _Reader:
         self.digest.update(data)
         return data
 
-    def table(self) -> Table:
+    def run(self) -> Run:
         rows = int.from_bytes(self.take(4), "little")
-        offsets = array("I", self.take(4 * rows + 4))
-        return Table(self.take(offsets[-1]), offsets)
+        offsets = self.take(4 * rows + 4)
+        return Run(self.take(int.from_bytes(offsets[-4:], "little")), offsets)
 
     def store(self) -> Store:
         store = Store(self.remaining)
@@ -118,11 +117,11 @@ def _read(path: Path, file: BinaryIO) -> tuple[dict[Name, Zone], Store]:
     if actual != size:
         raise ImageError(damaged.format(f"it has {actual:,} bytes of {size:,}"))
     reader = _Reader(file, head, size - file.tell())
-    zones = {}
+    runs = {}
     try:
         for _ in range(count):
             origin = reader.take(reader.take(1)[0])
-            zones[origin] = Zone(origin, reader.table(), reader.table())
+            runs[origin] = reader.run(), reader.run()
         if reader.remaining != used or not REACH <= used <= MAX_SIZE:
             raise EOFError
         store = reader.store()
@@ -130,4 +129,7 @@ def _read(path: Path, file: BinaryIO) -> tuple[dict[Name, Zone], Store]:
         raise ImageError(damaged.format("its parts do not add up")) from None
     if reader.digest.digest() != expected:
         raise ImageError(damaged.format("its checksum is wrong"))
-    return zones, store
+    try:
+        return {name: Zone.checked(name, [a], [b]) for name, (a, b) in runs.items()}, store
+    except TableError as error:
+        raise ImageError(damaged.format(error)) from None

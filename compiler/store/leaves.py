@@ -5,7 +5,7 @@ from array import array
 from ctypes import c_char_p, c_uint32, c_void_p
 
 from hairpin.compiler.library import library
-from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.table import Run
 
 from .layout import CHUNK
 from .space import Store, address_of
@@ -15,18 +15,18 @@ _BATCH = 4096  # rows; each takes at most a kilobyte
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        ("data", c_char_p),
-        *((name, c_void_p) for name in ("offsets", "store", "refs")),
+        *((name, c_char_p) for name in ("data", "offsets")),
+        *((name, c_void_p) for name in ("store", "refs")),
         *((name, c_uint32) for name in ("row", "stop", "rows", "used", "size", "rest")),
     )
 
 
 class LeafWriter:
-    def __init__(self, store: Store, table: Table, rest: int) -> None:
+    def __init__(self, store: Store, table: Run, rest: int) -> None:
         self._store = store
         self._table = table
         self._refs = array("I", bytes(4 * min(_BATCH, table.rows)))
-        self._job = _Job(table.data, table.offsets.buffer_info()[0], rows=table.rows, rest=rest)
+        self._job = _Job(table.data, table.offsets, rows=table.rows, rest=rest)
 
     def write(self, row: int, stop: int) -> "array[int]":
         """The records' refs for as many rows from `row` on as are plain leaves, up to a batch."""

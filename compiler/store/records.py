@@ -6,8 +6,9 @@ from itertools import islice
 from hairpin.compiler.answers.answer import Answer
 from hairpin.compiler.answers.resolver import answering_zone
 from hairpin.compiler.answers.view import SUBTREE, Fact, Place
-from hairpin.compiler.zone.name import MAX_LENGTH, WILDCARD_LABEL, Name, fold, is_within
-from hairpin.compiler.zone.rrset import ANY, CNAME, DNAME, DS, A, RRset
+from hairpin.compiler.zone.name import MAX_LENGTH, WILDCARD_LABEL, Name, fold, is_within, sort_key
+from hairpin.compiler.zone.rrset import ANY, CNAME, DNAME, DS, A, RRset, pack_node
+from hairpin.compiler.zone.table import Run, Table
 from hairpin.compiler.zone.zone import Zone
 
 from .layout import MAX_ENTRIES, Outcome, Serves
@@ -95,7 +96,8 @@ class RecordWriter:
     def leaf_rest(self, zone: Zone) -> int:
         """The Rest shared by an unsigned zone's names that have no children, alias or cut."""
         name = ANY_LABEL + zone.origin
-        example = zone.edited({name: (RRset(A, 0, 0, (bytes(4),)),)})
+        row = sort_key(name), pack_node([RRset(A, 0, 0, (bytes(4),))])
+        example = Zone(zone.origin, Table((Run.from_sorted([row]), *zone.names.runs)), zone.hashed)
         planner = Planner(self._store, example, self._rows[zone.origin], {})
         ref = self._record(planner, name)
         return int(RECORD.unpack_from(self.records.memory, ref)[-1])

@@ -30,10 +30,11 @@ def merge_owner(records: Iterator[Record], origin: Name, report: Report) -> dict
     if SOA in earliest and name != origin:
         cause = f"SOA at {to_text(name)} is not at the top of the zone, {to_text(origin)}"
         report.error(earliest[SOA].place, cause)
+        sets = [each for each in sets if each[0].rtype != SOA]
     if CNAME in earliest:
         for rtype in earliest.keys() - _BESIDE_CNAME:
             _conflict(name, earliest[CNAME], earliest[rtype], report)
-    return {name: tuple(rrset for _, rrset in sets)}
+    return {name: tuple(rrset for _, rrset in sets if rrset.rdatas)}
 
 
 def _set_of(record: Record) -> tuple[int, int]:
@@ -57,6 +58,7 @@ def _merge_set(name: Name, records: Iterator[Record], report: Report) -> tuple[R
                 f"the {type_text(first.rtype)} records at {to_text(name)} do not fit in a "
                 "message of 65,535 bytes",
             )
+            distinct.popitem()
             break
     if lowest.ttl != highest.ttl:  # RFC 2181 section 5.2
         report.warn(

@@ -6,7 +6,6 @@ They lie in anonymous mappings, which go back to the system whole when the readi
 import ctypes
 import mmap
 import struct
-from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from ctypes import c_int32, c_int64, c_uint8, c_uint32, c_uint64, c_void_p
@@ -18,7 +17,7 @@ from typing import NamedTuple, Self
 from hairpin.compiler.library import library
 from hairpin.compiler.zone.name import Name, sort_key
 from hairpin.compiler.zone.rrset import SOA
-from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.table import Run, Table
 from hairpin.compiler.zone.zone import Zone
 
 from . import limits as zonelimits
@@ -134,17 +133,15 @@ class _TableWriter:
 
     def append(self, table: Table) -> None:
         """Add the only row of `table`, if it has one."""
-        if table.rows:
-            end = self._end + len(table.data)
-            self._memory[self._end : end] = table.data
+        if row := table.flat().data:
+            end = self._end + len(row)
+            self._memory[self._end : end] = row
             self._state.rows += 1
             _OFFSET.pack_into(self._memory, self._offsets + 4 * self._state.rows, end - self._data)
 
     def finish(self) -> Table:
-        offsets = array("I")
-        with memoryview(self._memory) as view:
-            offsets.frombytes(view[self._offsets : self._offsets + 4 * (self._state.rows + 1)])
-        return Table(self._memory[self._data : self._end], offsets)
+        offsets = self._memory[self._offsets : self._offsets + 4 * (self._state.rows + 1)]
+        return Table.of(Run(self._memory[self._data : self._end], offsets))
 
 
 class Spool:

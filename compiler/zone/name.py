@@ -52,6 +52,14 @@ def end_of(wire: bytes, start: int = 0) -> int:
     return start + 1
 
 
+def is_name(wire: bytes) -> bool:
+    """Whether bytes from outside are one folded, uncompressed name."""
+    at = 0
+    while at < len(wire) and 0 < wire[at] < 64:
+        at += wire[at] + 1
+    return wire[at:] == ROOT and len(wire) <= MAX_LENGTH and wire == fold(wire)
+
+
 def labels(name: Name) -> list[bytes]:
     found = []
     start = 0

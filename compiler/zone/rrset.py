@@ -1,7 +1,7 @@
 """Record sets as wire bytes, and the packed form of all the sets at one name."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 # Plain numbers, because importing dnspython would slow every start from an image.
@@ -22,11 +22,10 @@ class RRset(NamedTuple):
 Node: TypeAlias = tuple[RRset, ...]  # sorted by (rtype, covers); empty means no records
 
 _SET = struct.Struct("<HHIH")
-SET_HEAD_SIZE = _SET.size  # in a packed node; it ends with the count of records
 _LENGTH = struct.Struct("<H")
 
 
-def find(node: Node, rtype: int, covers: int = 0) -> RRset | None:
+def find(node: Iterable[RRset], rtype: int, covers: int = 0) -> RRset | None:
     for rrset in node:
         if rrset.rtype == rtype and rrset.covers == covers:
             return rrset
@@ -46,8 +45,7 @@ def pack_node(rrsets: Iterable[RRset]) -> bytes:
     return b"".join(parts)
 
 
-def unpack_node(packed: bytes) -> Node:
-    rrsets = []
+def _sets(packed: bytes) -> Iterator[RRset]:
     at = 0
     while at < len(packed):
         rtype, covers, ttl, count = _SET.unpack_from(packed, at)
@@ -57,5 +55,13 @@ def unpack_node(packed: bytes) -> Node:
             end = at + 2 + (packed[at] | packed[at + 1] << 8)
             rdatas.append(packed[at + 2 : end])
             at = end
-        rrsets.append(RRset(rtype, covers, ttl, tuple(rdatas)))
-    return tuple(rrsets)
+        yield RRset(rtype, covers, ttl, tuple(rdatas))
+
+
+def unpack_node(packed: bytes) -> Node:
+    return tuple(_sets(packed))
+
+
+def find_packed(packed: bytes, rtype: int) -> RRset | None:
+    """Unpacks no further than it must."""
+    return find(_sets(packed), rtype)

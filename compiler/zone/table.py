@@ -1,126 +1,238 @@
-"""A sorted, immutable table of bytes, in two flat buffers plus a small overlay of edits.
+"""A sorted, immutable table of nodes, in which a change costs what it touches.
 
-A million names cost their bytes and six more each, where a dict would cost 150 more.
+A table is a short stack of flat runs, newest first. An edit adds a run, and a run is merged into
+the next once it is an eighth of its size. A name costs its bytes and six more, where a dict would
+cost 150 more. C trusts a run's bytes, so those that C did not write come through `Table.checked`.
 """
 
 import heapq
+import struct
 from array import array
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
-from ctypes import c_void_p
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
 
-from hairpin.compiler.library import quick_library
+from hairpin.compiler import _c
+from hairpin.compiler.boundary import address_of, for_size
 
-_FOLD_EDITS_AT = 20_000
+from .name import Name, sort_key
+
+MAX_SIZE = (1 << 32) - 1  # offsets have 32 bits
+_GROWTH = 8
+_SMALL_RUN = 16 << 10  # bytes; copying this costs less than a further run would
+_SPAN = struct.Struct("<II")
+_KEY = itemgetter(0)
+_FAULTS = (
+    "a table's offsets do not span its data",
+    "a row's key is not a name",
+    "a row's name is outside the zone",
+    "a table's rows are out of order",
+    "a row's lengths do not match its size",
+    "a row has a set that is empty, out of order, too large, or of no type of data",
+    "a record's data does not suit its type",
+    "a SOA or NSEC3 record is out of its place",
+)
 
 
-class Table:
-    """Entry i is `data[offsets[i]:offsets[i + 1]]`: a little-endian u16 key length, key, value."""
+class TableError(ValueError):
+    """Bytes that are not a table, or too many for one."""
 
-    __slots__ = ("_edit_keys", "data", "edits", "offsets")
 
-    def __init__(
-        self, data: bytes, offsets: "array[int]", edits: Mapping[bytes, bytes] | None = None
-    ) -> None:
-        self.data = data
-        self.offsets = offsets
-        self.edits = edits or {}  # an empty value deletes the key
-        self._edit_keys = sorted(self.edits)
+class Run(NamedTuple):
+    """Row i is `data[offsets[i]:offsets[i + 1]]`: a u16 key length, a sort key, a packed node.
+
+    Integers are little-endian, and offsets are u32. An empty node deletes its key from older runs.
+    """
+
+    data: bytes
+    offsets: bytes
 
     @classmethod
-    def from_sorted(cls, items: Iterable[tuple[bytes, bytes]]) -> "Table":
+    def from_sorted(cls, items: Iterable[tuple[bytes, bytes]]) -> "Run":
         data = bytearray()
         offsets = array("I", [0])
         for key, value in items:
             data += len(key).to_bytes(2, "little") + key + value
             offsets.append(len(data))
-        return cls(bytes(data), offsets)
+        return cls(bytes(data), offsets.tobytes())
+
+    @classmethod
+    def room_for(cls, out: _c.NewRun) -> "Run":
+        """Points a measured `out` at new bytes. C fills them in place, which saves a copy."""
+        if out.size > MAX_SIZE:
+            raise TableError("the zone's data is over the limit of 4 GiB")
+        if not out.rows:
+            return NO_ROWS
+        run = cls(bytes(out.size), bytes(4 * out.rows + 4))
+        out.data, out.offsets = map(address_of, run)
+        return run
+
+    def native(self) -> _c.Run:
+        """Good for as long as the run is kept."""
+        return _c.Run(address_of(self.data), address_of(self.offsets), self.rows)
 
     @property
     def rows(self) -> int:
-        """Entries in the flat buffers, edits aside."""
-        return len(self.offsets) - 1
-
-    def key_at(self, row: int) -> bytes:
-        data, at = self.data, self.offsets[row]
-        return data[at + 2 : at + 2 + (data[at] | data[at + 1] << 8)]
+        return len(self.offsets) // 4 - 1
 
     def item_at(self, row: int) -> tuple[bytes, bytes]:
-        data, at = self.data, self.offsets[row] + 2
-        end = at + (data[at - 2] | data[at - 1] << 8)
-        return data[at:end], data[end : self.offsets[row + 1]]
+        data, offsets = self
+        at, end = _SPAN.unpack_from(offsets, 4 * row)
+        node = at + 2 + (data[at] | data[at + 1] << 8)
+        return data[at + 2 : node], data[node:end]
 
     def row_of(self, key: bytes) -> int:
         """The first row whose key is not less than `key`."""
-        offsets, count = self.offsets.buffer_info()
-        find = quick_library().hp_table_row
-        return int(find(self.data, c_void_p(offsets), count - 1, key, len(key)))
+        data, offsets = self
+        return _c.run_row(data, offsets, len(offsets) // 4 - 1, key, len(key))
+
+
+NO_ROWS = Run(b"", bytes(4))
+
+
+class Table:
+    """Maps `sort_key(name)` to `pack_node(sets)`. The oldest run holds no empty node."""
+
+    __slots__ = ("runs",)
+
+    def __init__(self, runs: tuple[Run, ...]) -> None:
+        self.runs = runs
+
+    @staticmethod
+    def of(run: Run) -> "Table":
+        """For a run that C has written."""
+        return Table((run,)) if run.data else EMPTY
+
+    @staticmethod
+    def checked(runs: Sequence[Run], origin: Name, hashed: bool) -> "Table":
+        """For bytes from anywhere. `hashed` is as in Zone. Raises TableError with the cause."""
+        for age, run in enumerate(runs, 1):
+            _check(run, origin, hashed, tombstones=age < len(runs))
+        table = EMPTY
+        for run in reversed(runs):
+            table = table.stacked(run if table.runs or run is runs[-1] else _live_run(run))
+        return table
+
+    @property
+    def size(self) -> int:
+        """In bytes, with the rows that newer ones hide."""
+        return sum(len(run.data) for run in self.runs)
+
+    @property
+    def rows(self) -> int:
+        """Exact for a flattened table, and otherwise an upper bound."""
+        return sum(run.rows for run in self.runs)
+
+    def native(self) -> _c.Table:
+        """Good for as long as the table is kept."""
+        table = _c.Table(count=len(self.runs))
+        table.runs[: table.count] = [run.native() for run in self.runs]
+        return table
 
     def get(self, key: bytes) -> bytes:
-        """The value, or empty bytes."""
-        if key in self.edits:
-            return self.edits[key]
-        row = self.row_of(key)
-        if row < self.rows:
-            found, value = self.item_at(row)
-            if found == key:
-                return value
+        """The packed node, or empty bytes."""
+        for run in self.runs:
+            if 4 * (row := run.row_of(key)) + 4 < len(run.offsets):
+                found, value = run.item_at(row)
+                if found == key:
+                    return value
         return b""
 
     def items(self, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
         """Ascending, from the first key not less than `start`."""
-        edited = range(bisect_left(self._edit_keys, start), len(self._edit_keys))
-        return self._merged(range(self.row_of(start), self.rows), edited, reverse=False)
+        walks = [map(run.item_at, range(run.row_of(start), run.rows)) for run in self.runs]
+        return walks[0] if len(walks) == 1 else _live(heapq.merge(*walks, key=_KEY))
 
     def items_before(self, end: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Descending, from the last key less than `end`."""
-        edited = range(bisect_left(self._edit_keys, end) - 1, -1, -1)
-        return self._merged(range(self.row_of(end) - 1, -1, -1), edited, reverse=True)
+        walks = [map(run.item_at, reversed(range(run.row_of(end)))) for run in self.runs]
+        return walks[0] if len(walks) == 1 else _live(heapq.merge(*walks, key=_KEY, reverse=True))
 
-    def _merged(self, rows: range, edited: range, reverse: bool) -> Iterator[tuple[bytes, bytes]]:
-        flat = map(self.item_at, rows)
-        if not edited:
-            return flat
-        edits = self.edits
-        kept = (item for item in flat if item[0] not in edits)
-        added = (
-            (key, edits[key]) for key in map(self._edit_keys.__getitem__, edited) if edits[key]
-        )
-        return heapq.merge(kept, added, reverse=reverse)
+    def edited(self, edits: Mapping[bytes, bytes], origin: Name, hashed: bool) -> "Table":
+        """An empty value deletes its key. Raises TableError as `checked` does."""
+        if not edits:
+            return self
+        run = Run.from_sorted(sorted(edits.items()))
+        _check(run, origin, hashed, tombstones=True)
+        if not self.runs and not all(edits.values()):
+            run = _live_run(run)
+        return self.stacked(run)
 
-    def edited(self, edits: Mapping[bytes, bytes]) -> "Table":
-        table = Table(self.data, self.offsets, {**self.edits, **edits})
-        return table.flattened() if len(table.edits) > _FOLD_EDITS_AT else table
+    def stacked(self, run: Run) -> "Table":
+        """With a sound run on top, which may delete only if the table has rows."""
+        if not run.data:
+            return self
+        older = self.runs
+        while older and (len(older) >= _c.MAX_RUNS or _rivals(run, older[0])):
+            run, older = _merged(run, older[0], tombstones=len(older) > 1), older[1:]
+        return Table((run, *older)) if run.data else EMPTY
+
+    def flat(self) -> Run:
+        """Every row, as one run."""
+        run, *older = self.runs or [NO_ROWS]
+        for age, below in enumerate(older, 1):
+            run = _merged(run, below, tombstones=age < len(older))
+        return run
 
     def flattened(self) -> "Table":
-        return Table.from_sorted(self.items()) if self.edits else self
+        return Table.of(self.flat()) if len(self.runs) > 1 else self
 
     def differences(self, other: "Table") -> Iterator[bytes]:
-        """The keys whose values differ. Quick when one table is an edit of the other."""
-        edited = self.edits.keys() | other.edits.keys()
-        for key in edited:
-            if self.edits.get(key) is not other.edits.get(key) and self.get(key) != other.get(key):
+        """The keys whose values differ, ascending. Runs that both tables have cost nothing."""
+        if self.runs is other.runs:
+            return
+        mine, theirs = self.native(), other.native()
+        unshared = {id(run.data): run for run in self.runs}
+        for run in other.runs:
+            if unshared.pop(id(run.data), None) is None:
+                unshared[id(run.data)] = run
+        find = for_size(_c.table_differences, sum(len(run.data) for run in unshared.values()))
+        start, room = b"", 1 << 10
+        while True:
+            out = bytes(room)
+            used = find(mine, theirs, start, len(start), out, room)
+            at = 0
+            while at < used:
+                key = out[at + 2 : (at := at + 2 + (out[at] | out[at + 1] << 8))]
                 yield key
-        if self.data is not other.data:
-            yield from (key for key in self._flat_differences(other) if key not in edited)
+            if room - used >= 2 + _c.MAX_KEY:
+                return
+            start, room = key + b"\0", min(room * 8, 1 << 18)
 
-    def _flat_differences(self, other: "Table") -> Iterator[bytes]:
-        mine = theirs = 0
-        stride = 1
-        while run := min(stride, self.rows - mine, other.rows - theirs):
-            # Equal runs are skipped with one comparison, in strides that double.
-            if self._span(mine, run) == other._span(theirs, run):
-                mine, theirs, stride = mine + run, theirs + run, min(stride * 2, 4096)
-            elif run > 1:
-                stride = 1
-            else:
-                my_key, their_key = self.key_at(mine), other.key_at(theirs)
-                yield min(my_key, their_key)
-                mine += my_key <= their_key
-                theirs += their_key <= my_key
-        yield from map(self.key_at, range(mine, self.rows))
-        yield from map(other.key_at, range(theirs, other.rows))
 
-    def _span(self, row: int, count: int) -> tuple[bytes, list[int]]:
-        start, *ends = self.offsets[row : row + count + 1]
-        return self.data[start : ends[-1]], [end - start for end in ends]
+EMPTY = Table(())
+
+
+def _live(items: Iterable[tuple[bytes, bytes]]) -> Iterator[tuple[bytes, bytes]]:
+    """Of equal keys, the newest comes first."""
+    return filter(itemgetter(1), (next(same) for _, same in groupby(items, _KEY)))
+
+
+def _live_run(run: Run) -> Run:
+    return _merged(run, NO_ROWS, tombstones=False)
+
+
+def _rivals(newer: Run, older: Run) -> bool:
+    """Rows count too, because a short row can delete a long one."""
+    small = len(older.data) < max(_SMALL_RUN, _GROWTH * len(newer.data))
+    return small or older.rows < _GROWTH * newer.rows
+
+
+def _check(run: Run, origin: Name, hashed: bool, tombstones: bool) -> None:
+    if len(run.offsets) % 4 or not 4 <= len(run.offsets) <= MAX_SIZE:
+        raise TableError(_FAULTS[0])
+    apex, size = sort_key(origin), len(run.data)
+    rules = _c.RunRules(address_of(apex), len(apex), hashed, tombstones)
+    if fault := for_size(_c.run_check, size)(run.native(), size, rules):
+        raise TableError(_FAULTS[fault - 1])
+
+
+def _merged(newer: Run, older: Run, tombstones: bool) -> Run:
+    merge = for_size(_c.run_merge, len(newer.data) + len(older.data))
+    out = _c.NewRun()
+    merge(newer.native(), older.native(), tombstones, out)
+    run = Run.room_for(out)
+    if out.rows:
+        merge(newer.native(), older.native(), tombstones, out)
+    return run

@@ -1,19 +1,18 @@
 """One version of one zone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
-from .name import Name, from_sort_key, sort_key
-from .rrset import NSEC3, SOA, Node, RRset, find, pack_node, unpack_node
-from .table import Table
+from .name import Name, from_sort_key, is_name, sort_key
+from .rrset import NSEC3, SOA, Node, RRset, find_packed, pack_node, unpack_node
+from .table import EMPTY, Run, Table, TableError
 
 
 def _is_hashed(rrset: RRset) -> bool:
     return NSEC3 in (rrset.rtype, rrset.covers)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Zone:
     """Immutable. Both tables map `sort_key(name)` to `pack_node(sets)`.
 
@@ -27,29 +26,41 @@ class Zone:
 
     @classmethod
     def from_nodes(cls, origin: Name, nodes: Mapping[Name, Node]) -> "Zone":
-        plain, hashed = _split(nodes)
-        return cls(
-            origin,
-            Table.from_sorted(sorted(item for item in plain.items() if item[1])),
-            Table.from_sorted(sorted(item for item in hashed.items() if item[1])),
-        )
+        return cls.unavailable(origin).edited(nodes)
+
+    @classmethod
+    def checked(cls, origin: Name, names: Sequence[Run], hashed: Sequence[Run]) -> "Zone":
+        """From stored bytes, newest run first. Raises TableError with the cause."""
+        if not is_name(origin):
+            raise TableError("a zone's origin is not a name")
+        return cls(origin, Table.checked(names, origin, False), Table.checked(hashed, origin, True))
 
     @classmethod
     def unavailable(cls, origin: Name) -> "Zone":
         """A zone that is ours but has no data, such as an expired one. Queries get SERVFAIL."""
-        return cls.from_nodes(origin, {})
+        return cls(origin, EMPTY, EMPTY)
 
-    @cached_property
+    @property
+    def size(self) -> int:
+        """In bytes, with the rows that newer ones hide."""
+        return self.names.size + self.hashed.size
+
+    @property
     def apex(self) -> Node:
         return unpack_node(self.names.get(sort_key(self.origin)))
 
-    @cached_property
+    @property
     def soa(self) -> RRset | None:
-        return find(self.apex, SOA)
+        """The apex sorts first, so this needs no search."""
+        for run in self.names.runs:
+            key, packed = run.item_at(0)
+            if len(key) == len(self.origin) - 1 or key == sort_key(self.origin):
+                return find_packed(packed, SOA)
+        return None
 
     @property
     def serial(self) -> int | None:
-        return int.from_bytes(self.soa.rdatas[0][-20:-16]) if self.soa else None
+        return int.from_bytes(soa.rdatas[0][-20:-16]) if (soa := self.soa) else None
 
     def node(self, name: Name) -> Node:
         """Every set that `name` owns, whether or not a query could reach it."""
@@ -68,10 +79,12 @@ class Zone:
                     yield name, rrset
 
     def edited(self, nodes: Mapping[Name, Node]) -> "Zone":
-        """A new version in which each given name owns just the given sets."""
+        """A new version in which each given name owns just the given sets. Raises TableError."""
         plain, hashed = _split(nodes)
         hashed = {key: packed for key, packed in hashed.items() if packed != self.hashed.get(key)}
-        return Zone(self.origin, self.names.edited(plain), self.hashed.edited(hashed))
+        origin = self.origin
+        names = self.names.edited(plain, origin, hashed=False)
+        return Zone(origin, names, self.hashed.edited(hashed, origin, hashed=True))
 
     def changed_names(self, other: "Zone") -> set[Name]:
         keys = {*self.names.differences(other.names), *self.hashed.differences(other.hashed)}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hairpin.compiler.zone.canonical import canonical_rdata
 from hairpin.compiler.zone.name import Name, is_within, sort_key
 from hairpin.compiler.zone.rrset import AXFR, IXFR, NSEC3, SOA, pack_node
-from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.table import Run
 from hairpin.compiler.zone.zone import Zone
 from hairpin.control.zones.change import (
     Change,
@@ -161,7 +161,7 @@ def _whole(stream: _Stream, first: Record, second: Record) -> Zone:
             node = tuple(rrset for rrset in node if rrset not in links)
         if node:
             plain.append((key, pack_node(node)))
-    return Zone(origin, Table.from_sorted(sorted(plain)), Table.from_sorted(sorted(hashed)))
+    return Zone.checked(origin, [Run.from_sorted(sorted(plain))], [Run.from_sorted(sorted(hashed))])
 
 
 def _sets(data: bytes) -> Sets:

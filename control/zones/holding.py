@@ -68,7 +68,7 @@ class Holding:
         self.journal.rewrite(state if self.needs_journal(state) else None)
 
     def adopt(self, state: State | None) -> None:
-        if state and self.state and state.zone.names.data is not self.state.zone.names.data:
+        if state and self.state and state.zone.names.runs[-1] is not self.state.zone.names.runs[-1]:
             self.cache = FragmentCache()  # it would keep the whole old version in memory
         self.state = state
 

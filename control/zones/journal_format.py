@@ -3,14 +3,11 @@
 import math
 import struct
 import zlib
-from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 from hairpin.compiler.zone.name import Name
-from hairpin.compiler.zone.rrset import SET_HEAD_SIZE
-from hairpin.compiler.zone.table import Table
+from hairpin.compiler.zone.table import NO_ROWS, Run
 from hairpin.compiler.zone.zone import Zone
 
 from .change import Change, Draft, difference
@@ -60,8 +57,7 @@ def encode_snapshot(state: State) -> list[bytes]:
     zone, filed = state.zone, state.filed
     fields = [zone.origin, _TIME.pack(state.checked_at)]
     for table in zone.names, zone.hashed:
-        edits = Table.from_sorted(sorted(table.edits.items()))
-        fields += table.data, table.offsets.tobytes(), edits.data, edits.offsets.tobytes()
+        fields += *table.flat(), *NO_ROWS
     if filed is not None and state.has_updates:
         fields.append(_pack_change(difference(zone, filed, zone.changed_names(filed))))
     else:
@@ -114,29 +110,8 @@ def _change(field: bytes) -> Change:
     return Change(old_serial, new_serial, field[_SERIALS.size :])
 
 
-def _flat_table(data: bytes, offsets: bytes) -> Table:
-    table = Table(data, array("I", offsets))
-    if table.offsets[0] or table.offsets[-1] != len(data):
-        raise ValueError("a table's offsets do not span its data")
-    # The compiler's C loops follow these lengths unchecked, and a checksum proves nothing of them.
-    key = b""
-    for start, end in pairwise(table.offsets):
-        at = start + 2 + data[start] + (data[start + 1] << 8)
-        previous, key = key, data[start + 2 : at]
-        if start and key <= previous:
-            raise ValueError("a table's rows are out of order")
-        while at < end:
-            at += SET_HEAD_SIZE
-            for _ in range(data[at - 2] | data[at - 1] << 8):
-                at += 2 + data[at] + (data[at + 1] << 8)
-        if at != end:
-            raise ValueError("a row's lengths do not match its size")
-    return table
-
-
-def _table(fields: Sequence[bytes]) -> Table:
-    flat = _flat_table(fields[0], fields[1])
-    return Table(flat.data, flat.offsets, dict(_flat_table(fields[2], fields[3]).items()))
+def _runs(fields: Sequence[bytes]) -> list[Run]:
+    return [Run(*fields[2:]), Run(*fields[:2])]
 
 
 def decode(data: bytes, origin: Name, primary: bool) -> Contents:
@@ -159,7 +134,7 @@ def _replay(data: bytes, snapshot: memoryview, origin: Name, primary: bool) -> C
     name, when, *fields = _fields(snapshot)
     if name != origin:
         raise JournalError("it belongs to another zone")
-    zone = Zone(origin, _table(fields[:4]), _table(fields[4:8]))
+    zone = Zone.checked(origin, _runs(fields[:4]), _runs(fields[4:8]))
     if zone.soa is None:
         raise ValueError("the SOA record is missing")
     to_file, *past = fields[8:]

@@ -50,7 +50,7 @@ class State:
 
 def size_of(zone: Zone) -> int:
     """Roughly, in bytes."""
-    return len(zone.names.data) + len(zone.hashed.data)
+    return zone.size
 
 
 def trimmed(history: History, zone: Zone) -> History:

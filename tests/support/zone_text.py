@@ -131,4 +131,4 @@ def outcome(path):
     except ZoneError as error:
         return error.problems
     tables = loaded.zone.names, loaded.zone.hashed
-    return loaded.zone.origin, loaded.warnings, [(t.data, t.offsets) for t in tables]
+    return loaded.zone.origin, loaded.warnings, [t.runs for t in tables]

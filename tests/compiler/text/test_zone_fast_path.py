@@ -96,7 +96,7 @@ def test_tables_are_sorted_and_packed_as_python_does_it():
     nodes = {owner: (RRset(A, 0, 300, tuple(found)),) for owner, found in addresses.items()}
     expected = Zone.from_nodes(ORIGIN, {ORIGIN: parse_zone(HEAD).zone.apex, **nodes}).names
     table = parse_zone(HEAD + "".join(lines)).zone.names
-    assert (table.data, table.offsets) == (expected.data, expected.offsets)
+    assert table.runs == expected.runs
 
 
 def test_a_plain_zone_is_read_without_importing_dnspython(tmp_path):

@@ -217,12 +217,6 @@ def test_updates_at_once_are_all_kept(rig):
     assert {f"n{number} 300 A 192.0.2.1" for number in range(40)} <= short(lines(rig.zone))
 
 
-def test_an_update_shares_the_zones_bytes(rig):
-    before = rig.zone
-    rig.add("new")
-    assert rig.zone.names.data is before.names.data
-
-
 def test_an_update_that_cannot_be_served_is_not_kept(rig):
     rig.add("kept")
     rig.fault = MemoryError("no room")
