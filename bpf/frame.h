@@ -1,8 +1,7 @@
 /* Ethernet, IP and UDP: recognising a datagram for us, and turning it round. */
 #pragma once
-#include "checksum.h"
+#include "admit.h"
 #include "hash.h"
-#include "platform.h"
 
 #define ETHERNET_HEADER 14
 #define VLAN_TAG 4
@@ -25,28 +24,45 @@ INLINE u64 listener_slot(const u64 *address, u16 port, u64 seed)
 	return (((address[0] ^ port) * seed ^ swap64(address[1])) * seed) >> (64 - HP_LISTENER_SLOT_BITS);
 }
 
-/* `room` is what the IP header says follows it. The address is the one that was asked. */
-INLINE int parse_udp(ctx_t *ctx, struct work *w, const u8 *udp, u64 room, const u64 *address)
+/* What the IP layer learns for those above and below it. */
+struct arrival {
+	const struct hp_settings *settings;
+	const struct hp_listener *listener;
+	u64 length; /* of the IP header and all after it */
+};
+
+/* `address` is the one that was asked, and `sum` that of both addresses. */
+INLINE int parse_udp(ctx_t *ctx, struct work *w, struct arrival *arrival, const u8 *udp, u64 room,
+		     const u64 *address, u64 sum)
 {
 	const struct hp_settings *settings = settings_of(ctx);
-	u64 port = AT16(udp + 2), length = swap16(AT16(udp + 4));
+	u64 port = AT16(udp + 2), length = AT16(udp + 4);
 	u64 number = settings->listener_slots[listener_slot(address, port, settings->listener_seed)];
 	const struct hp_listener *listener = &settings->listeners[masked(number, HP_MAX_LISTENERS - 1)];
 
 	if (pinned(listener->port) != port || pinned(listener->address[1]) != address[1] ||
 	    pinned(listener->address[0]) != address[0] || !port)
 		return end_as(PASS_OTHER_TRAFFIC);
-	if (unlikely(length < UDP_HEADER || length > room || !AT16(udp)))
+	w->frame_sum = sum + swap16(PROTOCOL_UDP) + length + sum_stored(udp);
+	length = swap16(length);
+	if (unlikely(length < UDP_HEADER || length > room))
 		return end_as(PASS_BAD_FRAME);
+	if (unlikely(!pinned(udp[0]))) {
+		if (!udp[1])
+			return end_as(PASS_BAD_FRAME);
+		if (answers_anything(udp[1]))
+			return end_as(PASS_SOURCE);
+	}
 	w->limit = listener->udp_limit;
 	w->length = length - UDP_HEADER;
+	arrival->settings = settings;
+	arrival->listener = listener;
 	return GO_ON;
 }
 
-/* These two leave in `*length` what the IP header and all after it should take. */
-INLINE int parse_ipv4(ctx_t *ctx, struct work *w, const u8 *ip, const u8 *end, u64 *length)
+INLINE int parse_ipv4(ctx_t *ctx, struct work *w, struct arrival *arrival, const u8 *ip, const u8 *end)
 {
-	u64 first, server;
+	u64 first, client, server;
 	int outcome;
 
 	if (!has_bytes(ip, IPV4_HEADER + UDP_HEADER, end) || ip[9] != PROTOCOL_UDP)
@@ -54,23 +70,28 @@ INLINE int parse_ipv4(ctx_t *ctx, struct work *w, const u8 *ip, const u8 *end, u
 	if (unlikely(ip[0] != 0x45 || (AT16(ip + 6) & swap16(DONT_FRAGMENT - 1))))
 		return end_as(PASS_IP_EXTRAS);
 	w->is_ipv6 = 0;
-	*length = swap16(AT16(ip + 2));
+	arrival->length = swap16(AT16(ip + 2));
+	client = AT32(ip + 12);
 	server = AT32(ip + 16);
-	outcome = parse_udp(ctx, w, ip + IPV4_HEADER, *length - IPV4_HEADER,
-			    (u64[]){ 0, IPV4_MAPPED | server << 32 });
+	outcome = parse_udp(ctx, w, arrival, ip + IPV4_HEADER, arrival->length - IPV4_HEADER,
+			    (u64[]){ 0, IPV4_MAPPED | server << 32 }, client + server);
 	if (outcome != GO_ON)
 		return outcome;
+	if (unlikely(sum_fold(sum_stored(ip) + AT32(ip + 8) + client + server) != 0xffff))
+		return end_as(PASS_CHECKSUM);
 	/* The stack would not reply to these sources either (RFC 1122 section 3.2.1.3). */
 	first = ip[12];
-	if (unlikely(*length < IPV4_HEADER || !first || first == 127 || first >= 224 ||
-		     AT32(ip + 12) == server))
+	if (unlikely(arrival->length < IPV4_HEADER || !first || first == 127 || first >= 224))
 		return end_as(PASS_BAD_FRAME);
+	if (unlikely(may_be_own(arrival->settings, arrival->listener, client)) &&
+	    hp_is_own(ctx, 0, IPV4_MAPPED | client << 32))
+		return end_as(PASS_SOURCE);
 	return GO_ON;
 }
 
-INLINE int parse_ipv6(ctx_t *ctx, struct work *w, const u8 *ip, const u8 *end, u64 *length)
+INLINE int parse_ipv6(ctx_t *ctx, struct work *w, struct arrival *arrival, const u8 *ip, const u8 *end)
 {
-	u64 server[2];
+	u64 server[2], sum = 0;
 	int outcome;
 
 	if (!has_bytes(ip, IPV6_HEADER + UDP_HEADER, end))
@@ -80,23 +101,34 @@ INLINE int parse_ipv6(ctx_t *ctx, struct work *w, const u8 *ip, const u8 *end, u
 		return !ip[6] || ip[6] == 43 || ip[6] == 44 || ip[6] == 60 ?
 			       HP_OUTCOME_PASS_IP_EXTRAS : HP_OUTCOME_PASS_OTHER_TRAFFIC;
 	w->is_ipv6 = 1;
-	*length = IPV6_HEADER + swap16(AT16(ip + 4));
+	arrival->length = IPV6_HEADER + swap16(AT16(ip + 4));
 	server[0] = AT64(ip + 24);
 	server[1] = AT64(ip + 32);
-	if ((outcome = parse_udp(ctx, w, ip + IPV6_HEADER, *length - IPV6_HEADER, server)) != GO_ON)
+	UNROLLED
+	for (int at = 8; at < IPV6_HEADER; at += 8)
+		sum += sum_stored(ip + at);
+	outcome = parse_udp(ctx, w, arrival, ip + IPV6_HEADER, arrival->length - IPV6_HEADER, server, sum);
+	if (outcome != GO_ON)
 		return outcome;
 	/* Multicast, unspecified, loopback and IPv4-mapped addresses. */
-	if (unlikely(ip[0] >> 4 != 6 || ip[8] == 0xff || !AT64(ip + 8) || !server[0] ||
-		     (AT64(ip + 8) == server[0] && AT64(ip + 16) == server[1])))
+	if (unlikely(ip[0] >> 4 != 6 || ip[8] == 0xff || !AT64(ip + 8) || !server[0]))
 		return end_as(PASS_BAD_FRAME);
+	if (unlikely(may_be_own(arrival->settings, arrival->listener, AT64(ip + 8) ^ AT64(ip + 16))) &&
+	    hp_is_own(ctx, AT64(ip + 8), AT64(ip + 16)))
+		return end_as(PASS_SOURCE);
 	return GO_ON;
 }
 
-/* Leaves in `*length` the frame's length by its headers. */
+#ifndef WITHOUT_FRAMES
+/*
+ * Leaves in `*length` the frame's length by its headers. The includer supplies arrival_index(ctx),
+ * the interface's, and stripped_tags(ctx), in the form that `with_tag` gives.
+ */
 INLINE int parse_frame(ctx_t *ctx, struct work *w, u64 *length)
 {
 	const u8 *frame = packet_start(ctx), *end = packet_end(ctx);
-	u64 at = ETHERNET_HEADER, type;
+	u64 at = ETHERNET_HEADER, type, tags = stripped_tags(ctx);
+	struct arrival arrival;
 	int outcome;
 
 	/* A group address at either end cannot be swapped. */
@@ -107,23 +139,33 @@ INLINE int parse_frame(ctx_t *ctx, struct work *w, u64 *length)
 	for (int i = 0; i < MAX_TAGS; i++) {
 		if (likely(type != swap16(ETHER_8021Q) && type != swap16(ETHER_8021AD)))
 			break;
+		if (tags >> 16)
+			return end_as(PASS_OTHER_TRAFFIC);
+		tags = with_tag(tags, type == swap16(ETHER_8021AD), swap16(AT16(frame + at)));
 		at += VLAN_TAG;
 		type = AT16(frame + at - 2);
 	}
 	w->ip_at = at;
-	*length = 0;
+	w->place = tags << 32 | arrival_index(ctx);
 	if (likely(type == swap16(ETHER_IPV4))) {
 		w->dns_at = at + IPV4_HEADER + UDP_HEADER;
-		outcome = parse_ipv4(ctx, w, frame + at, end, length);
+		outcome = parse_ipv4(ctx, w, &arrival, frame + at, end);
 	} else if (type == swap16(ETHER_IPV6)) {
 		w->dns_at = at + IPV6_HEADER + UDP_HEADER;
-		outcome = parse_ipv6(ctx, w, frame + at, end, length);
+		outcome = parse_ipv6(ctx, w, &arrival, frame + at, end);
 	} else {
 		return end_as(PASS_OTHER_TRAFFIC);
 	}
-	*length += at;
-	return outcome;
+	if (outcome != GO_ON)
+		return outcome;
+	*length = fresh(w->ip_at) + arrival.length;
+	frame = packet_start(ctx);
+	if (!has_bytes(frame, ETHERNET_HEADER, packet_end(ctx)) ||
+	    unlikely(!came_in_properly(arrival.settings, arrival.listener, AT64(frame) << 16, fresh(w->place))))
+		return end_as(PASS_OTHER_HOST);
+	return GO_ON;
 }
+#endif
 
 INLINE u8 *ip_header_of(ctx_t *ctx, const struct work *w)
 {

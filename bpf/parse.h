@@ -1,8 +1,7 @@
 /* Reading the query. Anything unusual is passed on, for Python to judge. */
 #pragma once
-#include "checksum.h"
+#include "admit.h"
 #include "hash.h"
-#include "platform.h"
 
 #define BYTES(byte) (0x0101010101010101ULL * (byte))
 
@@ -75,9 +74,10 @@ INLINE int parse_name(struct work *w, u8 *name, const u8 *end, u64 seed)
 	return GO_ON;
 }
 
-INLINE int parse_opt(struct work *w, u8 *message, const u8 *end)
+/* The last step, so it also verifies the UDP checksum. */
+INLINE int parse_opt(ctx_t *ctx, struct work *w, u8 *message, const u8 *end)
 {
-	u64 at = masked(fresh(w->question_end), 511);
+	u64 at = masked(fresh(w->question_end), 511), sum = w->sum + AT32(message) + swap16(1);
 	const u8 *opt;
 	u32 size = 512;
 
@@ -92,6 +92,8 @@ INLINE int parse_opt(struct work *w, u8 *message, const u8 *end)
 		w->edns_version = opt[6];
 		w->dnssec = opt[7] >> 7;
 		w->options_length = swap16(AT16(opt + 9));
+		/* ARCOUNT, and the record from its type on. */
+		sum += swap16(1) + sum_at(swap16(41) + (u64)AT32(opt + 3) + AT32(opt + 7), ~at);
 		at += OPT_FIXED + w->options_length;
 	} else {
 		w->edns_version = w->dnssec = w->options_length = 0;
@@ -99,7 +101,7 @@ INLINE int parse_opt(struct work *w, u8 *message, const u8 *end)
 	if (size < w->limit && !w->is_stream)
 		w->limit = size;
 	/* Against the UDP length, since the frame may be padded. */
-	return likely(at == w->length) ? GO_ON : end_as(PASS_MALFORMED);
+	return likely(at == w->length) ? verify_checksum(ctx, w, message, end, sum) : end_as(PASS_MALFORMED);
 }
 
 INLINE int parse_query(ctx_t *ctx, struct work *w, u64 seed)
@@ -121,5 +123,5 @@ INLINE int parse_query(ctx_t *ctx, struct work *w, u64 seed)
 	if ((outcome = parse_labels(w, message + DNS_HEADER, end)) != GO_ON ||
 	    (outcome = parse_name(w, message + DNS_HEADER, end, seed)) != GO_ON)
 		return outcome;
-	return parse_opt(w, message, end);
+	return parse_opt(ctx, w, message, end);
 }

@@ -69,16 +69,17 @@ INLINE u64 coarse_clock(struct work *w)
 #define emit_sample(w) bpf_ringbuf_output(&hp_trace, &(w)->event, sizeof((w)->event), 0)
 
 /* Spelt out, because the verifier refuses any arithmetic that a compiler might do on `ctx`. */
-#define context_pointer(ctx, field)                                    \
+#define context_field(type, ctx, field)                                \
 	({                                                             \
-		u8 *pointer_;                                          \
+		type field_;                                           \
 		__asm__ volatile("%0 = *(u32 *)(%1 + %2)"              \
-				 : "=r"(pointer_)                      \
+				 : "=r"(field_)                        \
 				 : "r"(ctx), "i"(__builtin_offsetof(ctx_t, field))); \
-		pointer_;                                              \
+		field_;                                                \
 	})
-#define packet_start(ctx) context_pointer(ctx, data)
-#define packet_end(ctx) context_pointer(ctx, data_end)
+#define context_word(ctx, field) context_field(u64, ctx, field)
+#define packet_start(ctx) context_field(u8 *, ctx, data)
+#define packet_end(ctx) context_field(u8 *, ctx, data_end)
 
 #else
 #include <time.h>

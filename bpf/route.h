@@ -8,11 +8,14 @@
 STAGE int hp_is_routed_back(ctx_t *ctx)
 {
 	struct work *w = work_of(ctx);
-	struct bpf_fib_lookup route = { .ifindex = ctx->ingress_ifindex, .l4_protocol = PROTOCOL_UDP };
-	const u8 *frame;
+	struct bpf_fib_lookup route = { .l4_protocol = PROTOCOL_UDP };
+	const u8 *frame = bytes_at(packet_start(ctx), 0, ETHERNET_HEADER, packet_end(ctx));
+	u32 device;
 
-	if (!w)
+	if (!w || !frame)
 		return 0;
+	/* Routes name the bridge, bond or VLAN above the interface, and it is that which must forward. */
+	route.ifindex = device = device_behind(settings_of(ctx), AT64(frame) << 16, w->place);
 	note_addresses(ctx, w);
 	route.sport = swap16(w->server_port);
 	route.dport = swap16(w->client_port);
@@ -24,12 +27,8 @@ STAGE int hp_is_routed_back(ctx_t *ctx)
 		route.ipv4_src = w->server[1] >> 32;
 		route.ipv4_dst = w->client[1] >> 32;
 	}
-	if (bpf_fib_lookup(ctx, &route, sizeof(route), 0) != BPF_FIB_LKUP_RET_SUCCESS)
+	if (bpf_fib_lookup(ctx, &route, sizeof(route), 0) != BPF_FIB_LKUP_RET_SUCCESS || route.ifindex != device)
 		return 0;
-	/* The route for a tagged frame names the VLAN's own interface. */
-	if (route.ifindex != ctx->ingress_ifindex && w->ip_at == ETHERNET_HEADER && !has_stripped_tag(ctx))
-		return 0;
-	frame = bytes_at(packet_start(ctx), 0, ETHERNET_HEADER, packet_end(ctx));
-	return frame && AT16(frame + 6) == AT16(route.dmac) && AT16(frame + 8) == AT16(route.dmac + 2) &&
+	return AT16(frame + 6) == AT16(route.dmac) && AT16(frame + 8) == AT16(route.dmac + 2) &&
 	       AT16(frame + 10) == AT16(route.dmac + 4);
 }

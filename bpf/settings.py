@@ -5,12 +5,14 @@ import mmap
 import secrets
 import time
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
+from itertools import chain
 from typing import Any, NamedTuple
 
 from hairpin.compiler.store.layout import MAX_BODY
 
 from . import abi
+from .admission import Entrance, Network, place_entrances, place_own, place_prefix
 from .library import address_bytes
 
 MIN_UDP_SIZE = 512
@@ -24,6 +26,7 @@ class Listener(NamedTuple):
     address: IPv4Address | IPv6Address
     port: int
     udp_limit: int
+    device: int = 0  # the index of the interface that has the address
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class RateLimit:
 @dataclass(frozen=True)
 class PathSettings:
     listeners: tuple[Listener, ...] = ()
+    entrances: tuple[Entrance, ...] = ()  # the kernel tiers answer only frames that match one
+    own: tuple[Network, ...] = ()  # sources that they leave alone
     udp_size: int = DEFAULT_UDP_SIZE
     nsid: bytes = b""
     identity: bytes = b""
@@ -72,18 +77,34 @@ def _mask(length: int) -> bytes:
     return (-1 << 128 - length & (1 << 128) - 1).to_bytes(16)
 
 
-def _place_listeners(block: abi.Settings, listeners: tuple[Listener, ...]) -> None:
-    unique = {(address_bytes(address), port): limit for address, port, limit in listeners}
+def _place_listeners(block: abi.Settings, settings: PathSettings) -> None:
+    unique: dict[tuple[bytes, int], Listener] = {}
+    for listener in settings.listeners:
+        unique.setdefault((address_bytes(listener.address), listener.port), listener)
     entries = block.listeners[: len(unique)]
-    for entry, ((address, port), limit) in zip(entries, unique.items(), strict=True):
-        _fill(entry.address, address)
+    for entry, (packed, port) in zip(entries, unique, strict=True):
+        _fill(entry.address, packed)
         entry.port = int.from_bytes(port.to_bytes(2), "little")
+    _choose_seed(block, entries, settings.entrances)
+    served = (ip_network(each.address.packed) for each in settings.listeners)
+    filters = place_own(block, (*settings.own, *served))
+    for entry, (address, _, limit, device) in zip(entries, unique.values(), strict=True):
         entry.udp_limit = min(limit, block.udp_size)
+        entry.own_filter = filters[address.version]
+        entry.scope = device if address.version == 6 and address.is_link_local else 0
+        own = (each for each in settings.entrances if each.device == device)
+        if likeliest := next(chain(own, () if entry.scope else settings.entrances), None):
+            entry.mac, entry.place = likeliest.key
+
+
+def _choose_seed(
+    block: abi.Settings, entries: list[abi.Listener], entrances: tuple[Entrance, ...]
+) -> None:
     # With a full list, about one seed in seven has no collision.
     for _ in range(1000):
         block.listener_seed = secrets.randbits(64) | 1
         slots = [abi.listener_slot(entry, block.listener_seed) for entry in entries]
-        if len(set(slots)) == len(slots):
+        if len(set(slots)) == len(slots) and place_entrances(block, entrances):
             for number, slot in enumerate(slots):
                 block.listener_slots[slot] = number
             return
@@ -99,8 +120,7 @@ def _place_rate_limit(block: abi.Settings, limit: RateLimit) -> None:
     _fill(block.rate_masks, _mask(96 + limit.ipv4_prefix) + _mask(limit.ipv6_prefix))
     block.exempt_count = len(limit.exempt)
     for entry, network in zip(block.exempt, limit.exempt, strict=False):
-        _fill(entry.address, address_bytes(network.network_address))
-        _fill(entry.mask, _mask(128 - network.max_prefixlen + network.prefixlen))
+        place_prefix(entry, network)
 
 
 def write_settings(shared: mmap.mmap, settings: PathSettings) -> None:
@@ -115,7 +135,7 @@ def write_settings(shared: mmap.mmap, settings: PathSettings) -> None:
     _fill(block.secret, b"".join(settings.cookie_secrets))
     _fill(block.nsid, settings.nsid)
     _fill(block.identity, settings.identity)
-    _place_listeners(block, settings.listeners)
+    _place_listeners(block, settings)
     if settings.rate_limit:
         _place_rate_limit(block, settings.rate_limit)
     view = abi.Shared.from_buffer(shared)

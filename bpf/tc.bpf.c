@@ -4,7 +4,9 @@
 
 typedef struct __sk_buff ctx_t;
 #define TIER 1
-#define has_stripped_tag(ctx) ((ctx)->vlan_present)
+#define arrival_index(ctx) context_word(ctx, ifindex)
+#define stripped_tags(ctx) \
+	((ctx)->vlan_present ? with_tag(0, (ctx)->vlan_proto == swap16(ETHER_8021AD), (ctx)->vlan_tci) : 0)
 
 #include "route.h"
 

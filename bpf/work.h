@@ -46,6 +46,8 @@ struct work {
 	u32 ip_at, dns_at, length, is_ipv6;
 	u32 limit; /* on the reply's length */
 	u32 is_stream;
+	u64 place; /* as in an hp_entrance */
+	u64 frame_sum; /* of the pseudo-header and the UDP header */
 	u64 client[2], server[2]; /* these and the ports are set by `note_addresses` */
 	u16 client_port, server_port;
 

@@ -3,7 +3,8 @@
 
 typedef struct xdp_md ctx_t;
 #define TIER 0
-#define has_stripped_tag(ctx) 0
+#define arrival_index(ctx) context_word(ctx, ingress_ifindex)
+#define stripped_tags(ctx) 0
 
 #include "route.h"
 

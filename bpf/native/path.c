@@ -51,6 +51,8 @@ static int answer(struct hp_call *call, struct work *w)
 {
 	int outcome;
 
+	if (!call->stream && answers_anything(call->client_port))
+		return HP_OUTCOME_DROP_NOT_A_QUERY;
 	w->outcome = HP_OUTCOME_ANSWER;
 	outcome = decide(call, w);
 	/* A valid cookie exempts these too. */
@@ -101,4 +103,14 @@ void hp_renew_cookie(u8 *cookie, const u8 *client, const u8 *secrets, u32 count,
 u32 hp_listener_slot(const struct hp_listener *listener, u64 seed)
 {
 	return listener_slot(listener->address, listener->port, seed);
+}
+
+u32 hp_entrance_slot(u64 mac, u64 place, u64 seed)
+{
+	return entrance_slot(mac, place, seed);
+}
+
+u64 hp_source_hash(u64 key, u64 seed)
+{
+	return source_hash(key, seed);
 }

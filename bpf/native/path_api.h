@@ -25,3 +25,5 @@ QUICK u32 hp_work_size(void);
 /* For replies that Python builds: turns the client's cookie, zero-padded to 24 bytes, into ours. */
 QUICK void hp_renew_cookie(u8 *cookie, const u8 *client, const u8 *secrets, u32 count, u32 now);
 QUICK u32 hp_listener_slot(const struct hp_listener *listener, u64 seed);
+QUICK u32 hp_entrance_slot(u64 mac, u64 place, u64 seed);
+QUICK u64 hp_source_hash(u64 key, u64 seed);

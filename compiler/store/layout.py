@@ -68,6 +68,9 @@ class Outcome(IntEnum):
     PASS_NSEC3_ITERATIONS = 26
     PASS_NO_ROOM = 27
     PASS_ROUTE = 28
+    PASS_OTHER_HOST = 29  # a MAC or VLAN that is not this host's
+    PASS_CHECKSUM = 30
+    PASS_SOURCE = 31  # the host's own address, or the port of a service that answers anything
 
 
 class Header(LittleEndianStructure):

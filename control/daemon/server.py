@@ -28,7 +28,7 @@ from hairpin.control.zones.spec import Address
 from . import host
 from .cookie_secret import kept_secret
 from .host import StartError
-from .listeners import Plan, plan_listeners, read_links
+from .listeners import Plan, plan_listeners, read_host
 from .publisher import Publisher
 from .sources import ImageFile, Options
 
@@ -61,7 +61,7 @@ class Server:
         self._options = options
         self._state_dir = state_dir
         self._image_file = ImageFile(options.image)
-        self._plan = plan_listeners(config, read_links())
+        self._plan = plan_listeners(config, read_host())
         self._reload_problems: list[str] = []
         self._socket_problems: list[str] = []
         self._warned: set[str] = set()
@@ -188,7 +188,7 @@ class Server:
 
     def _apply(self, config: Config) -> list[str]:
         """Bring the sockets and every tier's settings into line. Returns the sockets' errors."""
-        plan = plan_listeners(config, read_links())
+        plan = plan_listeners(config, read_host())
         if plan.sockets != self._plan.sockets or self._socket_problems:
             before = self.ports.endpoints
             self._socket_problems = self.userspace.serve(plan.sockets)
@@ -222,6 +222,8 @@ class Server:
             secrets = cookies.secret or self._kept_secret, cookies.previous_secret
         return PathSettings(
             listeners=plan.kernel,
+            entrances=plan.entrances,
+            own=plan.own,
             udp_size=config.udp_size,
             nsid=name if config.nsid is None else config.nsid,
             identity=name if config.identity is None else config.identity,

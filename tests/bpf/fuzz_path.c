@@ -33,6 +33,8 @@ static int resize(ctx_t *ctx, u32 length)
 	return 1;
 }
 
+#define arrival_index(ctx) 1
+#define stripped_tags(ctx) 0
 #define is_routed_back(ctx) 1
 #define emit_sample(w) (void)0
 #include "pipeline.h"
@@ -65,7 +67,15 @@ static u32 get16(const u8 *at)
 	return at[0] << 8 | at[1];
 }
 
-/* `dns` is where the seed's message starts. Lengths are usually mended, to get past the frame. */
+static void mend_checksum(u8 *field, const u8 *from, u32 length, u32 sum)
+{
+	AT16(field) = 0;
+	for (u32 i = 0; i < length; i++)
+		sum += from[i] << (i & 1 ? 0 : 8);
+	AT16(field) = swap16(0xffff - sum % 0xffff);
+}
+
+/* `dns` is where the seed's message starts. Lengths and sums are usually mended, to get past the frame. */
 static u32 mutate(u8 *frame, u32 length, u32 dns, int is_ipv6)
 {
 	static const u8 telling[] = { 0, 1, 2, 3, 8, 10, 41, 63, 64, 0x80, 0xc0, 0xff, '*', 'A', 'a' };
@@ -98,6 +108,10 @@ static u32 mutate(u8 *frame, u32 length, u32 dns, int is_ipv6)
 			AT16(frame + dns - 44) = swap16(length - dns + 8);
 		else
 			AT16(frame + dns - 26) = swap16(length - dns + 28);
+		if (!is_ipv6)
+			mend_checksum(frame + dns - 18, frame + dns - 28, IPV4_HEADER, 0);
+		mend_checksum(frame + dns - 2, frame + dns - (is_ipv6 ? 40 : 16), length - dns + (is_ipv6 ? 40 : 16),
+			      PROTOCOL_UDP + length - dns + UDP_HEADER);
 	}
 	return length;
 }

@@ -34,13 +34,6 @@ def test_lengths_come_from_the_headers_not_the_frame(served, tier, padding):
     assert served.run(tier, PLAIN + padding) == (Outcome.ANSWER, expected)
 
 
-@pytest.mark.parametrize("checksum", [0, 0x1234])
-@pytest.mark.parametrize("family", [4, 6])
-def test_the_checksum_is_computed_afresh(served, tier, family, checksum):
-    frame = frames.query_frame(QUERY, family, udp={"chksum": checksum})
-    assert served.run(tier, frame)[1] == frames.reply_frame(served.resolve(QUERY), family)
-
-
 def test_a_zero_checksum_goes_out_as_ffff(served, tier):
     # An ID equal to the checksum of the reply with ID 0 brings the sum round to zero.
     identity = frames.reply_frame(served.resolve(b"\0\0" + QUERY[2:]))[40:42]
@@ -68,7 +61,6 @@ LEFT_ALONE = {
     "IP shorter than its header": (frames.query_frame(QUERY, len=10), Outcome.PASS_BAD_FRAME),
     "source port 0": (frames.query_frame(QUERY, udp={"sport": 0}), Outcome.PASS_BAD_FRAME),
     "multicast source": (frames.query_frame(QUERY, client="224.0.0.1"), Outcome.PASS_BAD_FRAME),
-    "our own source": (frames.query_frame(QUERY, client="192.0.2.1"), Outcome.PASS_BAD_FRAME),
     "mapped source": (
         frames.query_frame(QUERY, 6, client="::ffff:192.0.2.2"),
         Outcome.PASS_BAD_FRAME,

@@ -1,12 +1,14 @@
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
+from itertools import chain
 
 from hairpin.bpf.abi import MAX_LISTENERS
 from hairpin.control.config.model import Config, Endpoint
-from hairpin.control.daemon.listeners import Link, plan_listeners
+from hairpin.control.daemon.listeners import Host, plan_listeners
+from hairpin.control.kernel.topology import Link
 
 
 def link(mtu, *addresses):
-    return Link(mtu, tuple(map(ip_address, addresses)))
+    return mtu, tuple(map(ip_address, addresses))
 
 
 LINKS = {
@@ -16,9 +18,16 @@ LINKS = {
 }
 
 
-def plan(listen=(), interfaces=(), links=LINKS, **settings):
+def plan(listen=(), interfaces=(), links=LINKS, local=(), **settings):
+    numbered = list(enumerate(links.items(), 1))
+    addresses = {index: found for index, (_, (_, found)) in numbered}
+    host = Host(
+        {at: Link(at, name, (f"{name}-alias",), mtu=mtu) for at, (name, (mtu, _)) in numbered},
+        addresses,
+        [ip_network(each) for each in chain(local, *addresses.values())],
+    )
     endpoints = tuple(map(Endpoint.from_text, listen))
-    return plan_listeners(Config(listen=endpoints, interfaces=interfaces, **settings), links)
+    return plan_listeners(Config(listen=endpoints, interfaces=interfaces, **settings), host)
 
 
 def sockets(found):
@@ -64,3 +73,18 @@ def test_only_routable_addresses_count_as_public():
     links = {"eth0": link(1500, "10.0.0.1", "11.0.0.1", "fd00::1")}
     assert plan(interfaces=("eth0",), links=links).public == (ip_address("11.0.0.1"),)
     assert plan(["10.0.0.1"], links=links).public == ()
+
+
+def test_an_alternative_name_stands_for_its_interface():
+    assert plan(interfaces=("eth0-alias",)) == plan(interfaces=("eth0",))
+
+
+def test_an_address_that_the_host_lacks_gets_a_socket_and_a_warning_but_not_the_kernel():
+    found = plan(["192.0.2.99"], ("eth0",))
+    assert (list(sockets(found)), kernel(found)) == (["192.0.2.99:53"], {})
+    assert "does not have 192.0.2.99" in found.warnings[0]
+
+
+def test_a_local_route_gives_the_host_its_addresses():
+    found = plan(["192.0.2.99"], ("eth0",), local=["192.0.2.96/28"])
+    assert (list(kernel(found)), found.warnings) == (["192.0.2.99:53"], ())

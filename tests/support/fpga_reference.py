@@ -24,6 +24,7 @@ from hairpin.fpga_model.simulators import Engine
 from hairpin.fpga_model.sizing import grown
 from hairpin.fpga_model.tables import Tables
 from support.fpga_frames import SETTINGS, ip_start, message_of, udp_start
+from support.frames import ENTRANCES, SERVER, quick_frame
 
 _XDP_TX = 3
 _CLIENT = ip_address("198.51.100.7")
@@ -57,7 +58,7 @@ class Reference:
     def message(self, frame):
         """The DNS message in the reply, or None for no reply."""
         if self._xdp:
-            run = self._xdp.run(frame)
+            run = self._xdp.run(quick_frame(message_of(frame)))
             return message_of(run.frame) if run.verdict == _XDP_TX else None
         return self._native.answer(message_of(frame), _CLIENT, SETTINGS.udp_size)[1]
 
@@ -85,7 +86,7 @@ def _hashed(rrset):
 @contextmanager
 def reference(zones):
     image = compile_image(zones)
-    listeners = tuple(Listener(*at, SETTINGS.limit(at[0])) for at in SETTINGS.listeners)
+    listeners = (Listener(ip_address(SERVER[4]), 53, SETTINGS.udp_size),)
     with ExitStack() as stack:
         xdp, shared = None, mmap.mmap(-1, sizeof(abi.Shared))
         if os.geteuid() == 0:
@@ -95,7 +96,7 @@ def reference(zones):
             store = stack.enter_context(maps.new_store(image.capacity))
             in_kernel = compile_image(zones)
             in_kernel.move_to(store.mmap())
-            write_settings(maps.shared, PathSettings(listeners))
+            write_settings(maps.shared, PathSettings(listeners, ENTRANCES))
             xdp = stack.enter_context(Programs(maps, store)).xdp
         write_settings(shared, PathSettings(listeners))
         yield Reference(zones, NativePath(image.memory, shared), xdp)

@@ -7,10 +7,17 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 from scapy.packet import Raw
 
+from hairpin.bpf.admission import Entrance, Tag
+
 CLIENT_MAC, SERVER_MAC = "02:00:00:00:00:02", "02:00:00:00:00:01"
 CLIENT = {4: "192.0.2.2", 6: "2001:db8::2"}
 SERVER = {4: "192.0.2.1", 6: "2001:db8::1"}
 CLIENT_PORT = 40000
+# A test run's frames come in on loopback, whose index is 1.
+ENTRANCES = tuple(
+    Entrance(1, bytes.fromhex(SERVER_MAC.replace(":", "")), tags, 1)
+    for tags in ((), (Tag(7),), (Tag(100, is_service=True), Tag(7)))
+)
 
 
 def _link(source, destination, tags):
@@ -39,9 +46,15 @@ _QUICK = query_frame(b"")
 
 
 def quick_frame(message):
-    """For bulk, where scapy is too slow: IPv4, with stale checksums."""
-    ip, udp = struct.pack("!H", 28 + len(message)), struct.pack("!H", 8 + len(message))
-    return _QUICK[:16] + ip + _QUICK[18:38] + udp + _QUICK[40:] + message
+    """For bulk, where scapy is too slow: IPv4."""
+    ip = _QUICK[14:16] + struct.pack("!H", 28 + len(message)) + _QUICK[18:24]
+    addresses, udp = _QUICK[26:34], _QUICK[34:38] + struct.pack("!H", 8 + len(message))
+    udp += _checksum(addresses + b"\0\x11" + udp[4:] + udp + message)
+    return _QUICK[:14] + ip + _checksum(ip + addresses) + addresses + udp + message
+
+
+def _checksum(data):
+    return (0xFFFF - int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
 
 
 def quick_payload(frame):

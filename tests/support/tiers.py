@@ -92,7 +92,9 @@ class Tiers(ExitStack):
 
     def configure(self, limit=1400, **changes):
         listeners = tuple(Listener(ip_address(each), 53, limit) for each in frames.SERVER.values())
-        self.settings = replace(SETTINGS, listeners=listeners, **changes)
+        self.settings = replace(
+            SETTINGS, **{"listeners": listeners, "entrances": frames.ENTRANCES, **changes}
+        )
         self.limit = min(limit, self.settings.udp_size)
         write_settings(self.shared, self.settings)
 

@@ -1,5 +1,7 @@
 """Unusual frames over a real veth pair, in every kernel mode."""
 
+from collections import Counter
+
 import dns.message
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_NOP, fragment
@@ -51,8 +53,8 @@ def network(server, version, **fields):
     return IPv6(src=str(client.ipv6), dst=str(own.ipv6), **fields)
 
 
-def datagram(query=QUERY, **fields):
-    return UDP(sport=4000, dport=53, **fields) / Raw(query.to_wire())
+def datagram(query=QUERY, port=4000, **fields):
+    return UDP(sport=port, dport=53, **fields) / Raw(query.to_wire())
 
 
 def exchange(server, wire, *frames, sender=None):
@@ -112,41 +114,62 @@ def test_a_frame_that_cannot_grow_goes_on_to_tc(server):
     assert server.mode == "native" or tiers == {"tc"}
 
 
+def unanswered(server, wire, frame):
+    """Why the first kernel tier passed the frame. Nothing may have answered it."""
+    first = "tc" if server.mode == "tc" else "xdp"
+    before = Counter(server.client.stats()["outcomes"][first])
+    wire.send(frame, ether(server) / network(server, 4) / datagram(port=9))
+    assert wire.reply()[UDP].dport == 9
+    moved = Counter(server.client.stats()["outcomes"][first]) - before
+    (reason,) = set(moved) - {"answer", "pass_no_room", "pass_other_traffic"}
+    return reason
+
+
 @pytest.mark.parametrize("version", [4, 6])
-@pytest.mark.parametrize("tagging", [Dot1Q(vlan=7, prio=5), Dot1AD(vlan=100) / Dot1Q(vlan=7)])
-def test_vlan_tags_are_kept(server, wire, tagging, version):
-    query = ether(server) / tagging / network(server, version) / datagram()
+def test_a_priority_tag_is_kept(server, wire, version):
+    query = ether(server) / Dot1Q(vlan=0, prio=5) / network(server, version) / datagram()
     reply, tier = exchange(server, wire, query)
     assert tier in KERNEL
     assert tags(reply) == tags(Ether(bytes(query)))
     assert reply[UDP].chksum == right_checksum(reply)
 
 
-def test_only_native_xdp_loses_a_tag_that_was_stripped(server, wire):
-    client = server.lab.client
-    # A frame that crosses a bridge has its tag moved out of it, as a card would do.
-    ip(client, "link add name lan up type bridge")
-    ip(client, "link add name near up type veth peer name far")
-    ip(client, "link set far up master lan")
-    ip(client, "link set DEV master lan")
-    # Padded, so that native XDP has room to answer in place.
-    query = bytes(ether(server) / Dot1Q(vlan=7) / network(server, 4) / datagram()) + bytes(100)
-    try:
-        eventually(lambda: client.run("bridge", "link").count("state forwarding") == 2)
-        with Wire(server.lab, "near") as stripping:
-            reply, tier = exchange(server, wire, query, sender=stripping)
-    finally:
-        ip(client, "link delete lan")
-    assert tier == ("tc" if server.mode == "tc" else "xdp")
-    assert (Dot1Q in reply and reply[Dot1Q].vlan == 7) == (server.mode != "native")
+@pytest.mark.parametrize("tagging", [Dot1Q(vlan=7), Dot1AD(vlan=100) / Dot1Q(vlan=7)])
+def test_a_vlan_that_the_host_lacks_is_passed_on(server, wire, tagging):
+    query = ether(server) / tagging / network(server, 4) / datagram()
+    assert unanswered(server, wire, query) == "pass_other_host"
 
 
-@pytest.mark.parametrize(("version", "checksum"), [(4, 0), (4, 0x1234), (6, 0x1234)])
-def test_the_checksum_is_computed_afresh(server, wire, version, checksum):
-    query = ether(server) / network(server, version) / datagram(chksum=checksum)
-    reply, tier = exchange(server, wire, query)
-    assert tier in KERNEL
-    assert reply[UDP].chksum == right_checksum(reply)
+def test_a_frame_flooded_for_another_machine_is_passed_on(server, wire):
+    query = ether(server) / network(server, 4) / datagram()
+    query.dst = "02:00:00:00:77:77"
+    assert unanswered(server, wire, query) == "pass_other_host"
+
+
+@pytest.mark.parametrize(
+    ("version", "ip_sum", "udp_sum"), [(4, 1, None), (4, None, 1), (6, None, 1), (6, None, 0)]
+)
+def test_a_bad_checksum_is_passed_on(server, wire, version, ip_sum, udp_sum):
+    packet = network(server, version, **({"chksum": ip_sum} if ip_sum else {}))
+    query = ether(server) / packet / datagram(chksum=udp_sum)
+    assert unanswered(server, wire, query) == "pass_checksum"
+
+
+@pytest.mark.parametrize("source", ["192.0.2.255", UNSERVED])
+def test_a_broadcast_or_the_hosts_own_address_is_no_source(server, wire, source):
+    query = ether(server) / network(server, 4) / datagram()
+    query[IP].src = source
+    assert unanswered(server, wire, query) == "pass_source"
+
+
+@pytest.mark.parametrize("message", [QUERY, dns.message.make_query(WWW, "AXFR")])
+def test_chargen_gets_no_reply_from_any_tier(server, wire, message):
+    def dropped():
+        return server.client.stats()["outcomes"]["userspace"].get("drop_not_a_query", 0)
+
+    before = dropped()
+    wire.send(ether(server) / network(server, 4) / datagram(message, port=19))
+    eventually(lambda: dropped() == before + 1)
 
 
 @pytest.mark.parametrize("version", [4, 6])

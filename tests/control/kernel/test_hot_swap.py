@@ -12,9 +12,11 @@ import dns.rcode
 import pytest
 
 from hairpin.bpf.path import NativePath
-from hairpin.bpf.settings import Listener, PathSettings
+from hairpin.bpf.settings import PathSettings
 from hairpin.compiler.store.image import compile_image
 from hairpin.compiler.text.zonefile import parse_zone
+from hairpin.control.config.model import Config
+from hairpin.control.daemon.listeners import plan_listeners, read_host
 from hairpin.control.daemon.publisher import Publisher
 from hairpin.control.kernel import datapath as datapath_module
 from hairpin.control.kernel.datapath import Datapath, DatapathError
@@ -134,7 +136,9 @@ def test_nothing_is_reused_while_a_reader_may_hold_it(tmp_path, size):
 @contextmanager
 def attached_datapath(lab, folder):
     """With no sockets, so that every reply is the kernel's."""
-    settings = PathSettings(listeners=(Listener(lab.server.ipv4, 53, 1400),))
+    with lab.server.entered():
+        plan = plan_listeners(Config(interfaces=(lab.server.interface,)), read_host())
+    settings = PathSettings(plan.kernel, plan.entrances)
     with lab.server.entered(), Datapath([lab.server.interface], "auto", folder) as datapath:
         datapath.start(compile_image(zones("192.0.2.1")), settings)
         datapath.attach()

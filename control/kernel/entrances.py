@@ -1,0 +1,90 @@
+"""Which frames on an interface reach this host's IP layer, by following the links above it."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from hairpin.bpf.admission import MAX_TAGS, Entrance, Tag
+from hairpin.control.kernel.topology import ETHERNET, Link, Links, below
+
+_WITH_OWN_MAC = ("macvlan", "ipvlan")
+_SOCKETS_SPAN_VRFS = Path("/proc/sys/net/ipv4/udp_l3mdev_accept")
+
+
+class _Way(NamedTuple):
+    mac: bytes
+    tags: tuple[Tag, ...]
+    device: int
+
+
+def entrances(links: Links, served: Iterable[Link]) -> tuple[Entrance, ...]:
+    """Those with fewer tags first."""
+    found: dict[Entrance, None] = {}
+    for link in served:
+        if link.hardware != ETHERNET:
+            continue
+        # A bond hands native XDP to its slaves, and the program then sees their indexes.
+        slaves = [
+            each
+            for each in below(links, link)
+            if link.kind == "bond" and each.master == link.index and not each.standby
+        ]
+        for mac, tags, device in _ways(links, link):
+            if len(tags) <= MAX_TAGS:
+                for each in (*slaves, link):
+                    found[Entrance(each.index, mac, tags, device)] = None
+    return tuple(sorted(found, key=lambda entrance: len(entrance.tags)))
+
+
+def _ways(links: Links, link: Link) -> Iterator[_Way]:
+    if not link.up:
+        return
+    for upper in links.values():
+        if upper.parent == link.index and upper.kind == "vlan" and upper.tag:
+            outer = (upper.tag,) if upper.tag.vlan else ()
+            yield from (way._replace(tags=outer + way.tags) for way in _ways(links, upper))
+        elif upper.parent == link.index and upper.kind in _WITH_OWN_MAC:
+            yield from _ways(links, upper)
+    master = links.get(link.master or 0)
+    if master is None or (master.kind == "vrf" and _sockets_span_vrfs()):
+        yield _Way(link.mac, (), link.index)
+    elif link.standby:
+        return
+    elif master.kind == "bridge":
+        yield from _through_bridge(links, link, master)
+    elif master.kind == "bond" or (master.kind is None and master.mac == link.mac):
+        # The second is a paravirtual card over its virtual function: netvsc, or net_failover.
+        yield from _ways(links, master)
+    # Whether any other master takes a frame, Open vSwitch or a team, netlink does not say.
+
+
+def _through_bridge(links: Links, port: Link, bridge: Link) -> Iterator[_Way]:
+    for way in _ways(links, bridge):
+        for tags in _tags_at_port(port, bridge, way.tags):
+            yield way._replace(tags=tags)
+            if way.mac == bridge.mac:
+                yield _Way(port.mac, tags, way.device)
+
+
+def _tags_at_port(port: Link, bridge: Link, tags: tuple[Tag, ...]) -> Iterator[tuple[Tag, ...]]:
+    """The tags with which a frame must come in, for the bridge to hand it up with these."""
+    if bridge.tag is None:
+        yield tags
+        return
+    kind = bridge.tag.is_service
+    choices = [(vlan, tags) for vlan in sorted(bridge.vlans.untagged)]
+    if tags and tags[0].is_service == kind:
+        vlan = tags[0].vlan
+        choices = [(vlan, tags[1:])] if vlan in bridge.vlans.members - bridge.vlans.untagged else []
+    for vlan, inner in choices:
+        if vlan == port.vlans.native:
+            yield inner
+        if vlan in port.vlans.members:
+            yield (Tag(vlan, kind), *inner)
+
+
+def _sockets_span_vrfs() -> bool:
+    try:
+        return _SOCKETS_SPAN_VRFS.read_text().strip() == "1"
+    except OSError:
+        return False
