@@ -28,6 +28,18 @@ class ZoneStatus(TypedDict):
     source: str
     loaded_at: float | None  # Unix time
     error: str | None
+    warning: str | None  # about the records that a primary sent
+    frozen: bool
+    refreshed_at: float | None  # these three are a secondary's
+    next_attempt_at: float | None
+    expires_at: float | None
+
+
+class PrimaryStatus(TypedDict):
+    address: str
+    zones: int
+    replied_at: float | None
+    error: str | None  # while it is silent
 
 
 class Status(TypedDict):
@@ -38,6 +50,8 @@ class Status(TypedDict):
     started_at: float
     trace_every: int  # 0 unless a trace is running
     zones: list[ZoneStatus]
+    primaries: list[PrimaryStatus]
+    activity: list[str]  # reloads and transfers under way
     problems: list[str]  # with the configuration, the image or the sockets
 
 

@@ -19,6 +19,29 @@ MAY_IMPORT = {
     "monitor": {"compiler"},
     "suggest": {"compiler"},
 }
+# The rooms of control/, and its few single modules.
+CONTROL_MAY_IMPORT = {
+    "statedir": set(),
+    "counts": set(),
+    "samples": {"client", "config", "counts", "userspace"},
+    "kernel": set(),
+    "zones": set(),
+    "transfer": {"zones"},
+    "config": {"zones"},
+    "client": {"statedir", "kernel"},
+    "userspace": {"config", "counts", "zones"},
+    "daemon": {
+        "client",
+        "config",
+        "counts",
+        "kernel",
+        "statedir",
+        "transfer",
+        "userspace",
+        "zones",
+    },
+    "lab": {"client", "kernel"},
+}
 FILES = {
     ".".join(("hairpin", *file.relative_to(REPO).with_suffix("").parts)): file
     for package in MAY_IMPORT
@@ -46,6 +69,26 @@ def test_a_package_imports_only_those_beneath_it(package):
     assert modules
     used = {name.split(".")[1] for module in modules for name in imports(module)}
     assert used - {package} <= MAY_IMPORT[package]
+
+
+def room_of(module):
+    return module.split(".")[2] if module.startswith("hairpin.control.") else None
+
+
+@pytest.mark.parametrize("room", sorted(set(map(room_of, FILES)) - {None, "cli", "_c", "__init__"}))
+def test_a_room_of_control_imports_only_those_beneath_it(room):
+    used = {
+        room_of(name) for module in FILES if room_of(module) == room for name in imports(module)
+    }
+    assert used - {room, None, "_c"} <= CONTROL_MAY_IMPORT[room]
+
+
+def test_serving_imports_nothing_from_the_lab():
+    reached, waiting = set(), {"hairpin.control.cli.serve"}
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting |= set(imports(module)) - reached
+    assert set(map(room_of, reached)) & {"daemon", "lab"} == {"daemon"}
 
 
 def test_no_modules_import_each_other():

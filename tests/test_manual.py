@@ -23,7 +23,7 @@ from hairpin.compiler.store import space as store
 from hairpin.compiler.text import limits as zonelimits
 from hairpin.control.config import reader
 from hairpin.control.config.model import MAX_TCP_CONNECTIONS, Config
-from hairpin.control.transfer import service, update
+from hairpin.control.transfer import secondaries, update
 from hairpin.control.transfer.peer import Limits
 from hairpin.control.zones import change, state
 from support.server import Server, zone_text
@@ -173,7 +173,7 @@ def test_the_limits_are_those_of_the_code():
         f"{transfer.size >> 30} GiB, up to {reader._MOST_TRANSFER_BYTES >> 30} GiB",
         f"{transfer.seconds:,} s",
         f"{transfer.silence} s; {transfer.connect} s",
-        service.MAX_TRANSFERS_IN,
+        f"{secondaries.MAX_TRANSFERS_FROM_ONE}; {secondaries.MAX_TRANSFERS_IN}",
         state.MAX_HISTORY_CHANGES,
         f"{state.MIN_HISTORY_BYTES >> 20} to {state.MAX_HISTORY_BYTES >> 20} MiB",
         state.MAX_CHANGED_NAMES,

@@ -59,10 +59,7 @@ def read_one_zone(path: Path, origin: Name | None) -> Zone | None:
 
 def read_zones(arguments: Iterable[str]) -> list[Zone]:
     """Read zones to be served together. Prints every problem, and exits 1 after any error."""
-    return read_zone_files([zone_argument(argument) for argument in arguments])
-
-
-def read_zone_files(files: Iterable[tuple[Name | None, Path]]) -> list[Zone]:
+    files = [zone_argument(argument) for argument in arguments]
     zones: dict[Name, tuple[Path, Zone]] = {}
     failed = False
     for origin, path in files:

@@ -10,7 +10,7 @@ import typer
 from hairpin.control.config.model import MODES, ConfigError, Endpoint
 from hairpin.control.zones.spec import ZoneSpec
 
-from .arguments import ZONE_HELP, progress_bar, read_zone_files, zone_argument
+from .arguments import ZONE_HELP, progress_bar, zone_argument
 from .remote import StateDir
 
 if TYPE_CHECKING:
@@ -37,18 +37,26 @@ def _endpoint(text: str) -> Endpoint:
 
 
 def _zone(argument: str) -> ZoneSpec:
-    return ZoneSpec(*zone_argument(argument))
+    origin, file = zone_argument(argument)
+    return ZoneSpec(origin, str(file))
 
 
 def _check(options: "Options") -> None:
-    """Touches no socket, interface or state, so it is safe beside a running server."""
+    """Writes nothing and opens no socket, so it is safe beside a running server."""
     from hairpin.control.daemon.sources import ImageFile, check_interfaces_are_named
+    from hairpin.control.statedir import default_state_dir
+    from hairpin.control.transfer.service import foresee
 
     config, image = options.read(), ImageFile(options.image)
     check_interfaces_are_named(config)
     image.read()
     specs = image.joined_with(config.zones)
-    read_zone_files((spec.origin, spec.file) for spec in specs if spec.file)
+    report = foresee(config.state_dir or default_state_dir(), specs)
+    for warning in (*config.warnings, *report.warnings):
+        print(f"warning: {warning}", file=sys.stderr)
+    if report.errors:
+        print(*report.errors, sep="\n", file=sys.stderr)
+        raise typer.Exit(1)
     print(f"ok: {len(specs):,} zone{'' if len(specs) == 1 else 's'}")
 
 

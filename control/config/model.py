@@ -74,6 +74,7 @@ class Config:
     rate_limit: RateLimit | None = None
     keys: tuple[Key, ...] = ()
     zones: tuple[ZoneSpec, ...] = ()
+    warnings: tuple[str, ...] = ()  # about the file itself
 
 
 class ConfigError(Exception):

@@ -1,8 +1,11 @@
 """Reads and checks the TOML file."""
 
 import re
+import stat
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ from hairpin.compiler.zone.name import Name
 from hairpin.control.zones.spec import ALGORITHMS, Key, ZoneSpec
 
 from . import values
+from .document import Likeness, parse
 from .lines import KeyPath, key_lines
 from .model import MAX_TCP_CONNECTIONS, MODES, Config, ConfigError, Cookies
 from .section import Convert, Faults, Section
@@ -60,7 +64,7 @@ def read_config(path: Path, *, with_image: bool = False) -> Config:
     """Raises ConfigError. `with_image` lets a zone go without a source: the image may hold it."""
     try:
         text = read_text(path)
-        document = tomllib.loads(text)
+        document = parse(text)
     except TextError as error:
         raise ConfigError([str(error)]) from None
     except RecursionError:
@@ -70,11 +74,48 @@ def read_config(path: Path, *, with_image: bool = False) -> Config:
     if not text.strip():
         # A failed copy leaves such a file, and reloading it would drop every zone.
         raise ConfigError([f"{path}: is empty; if that is meant, write `version = 1` in it"])
+    folder = path.absolute().parent
     faults: Faults = []
-    config = _config(Section(document, (), faults), path.absolute().parent, with_image)
+    config = _config(Section(document.top, (), faults), folder, with_image)
+    if document.zones is not None:
+        if not faults and (zones := _unfolded(config.zones, document.zones, folder)):
+            config = replace(config, zones=zones)
+        else:  # once more, so that each fault is found at its own line
+            faults = []
+            config = _config(Section(tomllib.loads(text), (), faults), folder, with_image)
     if faults:
         raise ConfigError(_problems(path, text, faults))
-    return config
+    return replace(config, warnings=_exposure(path, config))
+
+
+def _unfolded(
+    distinct: Sequence[ZoneSpec], zones: Sequence[Likeness], folder: Path
+) -> tuple[ZoneSpec, ...] | None:
+    """None after any fault. Like zones share their lists."""
+    others = [field.name for field in fields(ZoneSpec)[2:]]
+    rules = [[getattr(spec, name) for name in others] for spec in distinct]
+    name_of, path_of = values.domain_name, values.path_from(folder)
+    try:
+        specs = tuple(
+            ZoneSpec(
+                distinct[index].origin if origin is None else name_of(origin),
+                distinct[index].file if file is None else path_of(file),
+                *rules[index],
+            )
+            for index, origin, file in zones
+        )
+    except ValueError:
+        return None
+    origins = [spec.origin for spec in specs if spec.origin]
+    return specs if len(set(origins)) == len(origins) else None
+
+
+def _exposure(path: Path, config: Config) -> tuple[str, ...]:
+    has_secrets = config.keys or config.cookies.secret or config.cookies.previous_secret
+    with suppress(OSError):
+        if has_secrets and path.stat().st_mode & stat.S_IROTH:
+            return (f"{path} holds secret keys, and every user may read it; run: chmod o-r {path}",)
+    return ()
 
 
 def _syntax_problem(path: Path, text: str, message: str) -> str:
@@ -119,10 +160,13 @@ def _config(top: Section, folder: Path, with_image: bool) -> Config:
         return Config()
     server, cookies = top.section("server"), top.section("cookies")
     keys = _keys(top)
+    listen = server.items("listen", values.endpoint)
+    interfaces = server.items("interfaces", values.interface)
+    state_dir = server.get("state_dir", values.path_from(folder))
     config = Config(
-        listen=server.items("listen", values.endpoint),
-        interfaces=server.items("interfaces", values.interface),
-        state_dir=server.get("state_dir", values.path_from(folder)),
+        listen=listen,
+        interfaces=interfaces,
+        state_dir=Path(state_dir) if state_dir else None,
         **_given(server, _SERVER),
         cookies=Cookies(**_given(cookies, _COOKIES)),
         rate_limit=_rate_limit(top),

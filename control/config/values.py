@@ -84,10 +84,14 @@ def short_text(most: int) -> Convert[bytes]:
     return convert
 
 
-def path_from(folder: Path) -> Convert[Path]:
-    def convert(value: Any) -> Path:
+def path_from(folder: Path) -> Convert[str]:
+    prefix = f"{folder}/".replace("//", "/")
+
+    def convert(value: Any) -> str:
+        if (written := word(value))[0] not in "~.":
+            return written if written[0] == "/" else prefix + written
         try:
-            return folder / Path(word(value)).expanduser()
+            return str(folder / Path(written).expanduser())
         except RuntimeError:
             raise ValueError(f"{value!r} names a home directory that does not exist") from None
 
@@ -103,7 +107,7 @@ def interface(value: Any) -> str:
 
 def domain_name(value: Any) -> Name:
     name = word(value)
-    if re.search(r"(?<!\\)\s", name):
+    if " " in name and re.search(r"(?<!\\) ", name):
         raise ValueError(f"{name!r} is not a domain name: it holds a space")
     return from_text(name)
 

@@ -12,22 +12,48 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from hairpin.compiler.zone.name import from_text
-from hairpin.control.client import PROTOCOL_VERSION, ServerError
+from hairpin.compiler.zone.name import Name, from_text, to_text
+from hairpin.control.client import PROTOCOL_VERSION, ServerError, Status
 from hairpin.control.statedir import SOCKET, socket_address
+from hairpin.control.transfer.service import LoadReport, VerbError
+from hairpin.control.zones.files import Progress
 
 from .reports import stats_of, status_of
-from .server import Progress, Server
+from .server import Server
 
 _log = logging.getLogger(__name__)
 _MAX_REQUEST = 4096
 _PATIENCE = 10.0
 _PROGRESS_SECONDS = 0.1
 _TRACE_SECONDS = 0.05
+_ZONES_A_PIECE = 500
+_VERBS = ("dump", "flush", "freeze", "thaw", "purge")
 
 
 def _send(connection: socket.socket, **message: Any) -> None:
     connection.sendall(json.dumps(message).encode() + b"\n", socket.MSG_NOSIGNAL)
+
+
+def _send_status(connection: socket.socket, status: Status) -> None:
+    """In pieces, because the encoder holds every other thread up while it runs."""
+    zones = status["zones"]
+    starts = range(0, len(zones), _ZONES_A_PIECE)
+    listed = ", ".join(json.dumps(zones[at : at + _ZONES_A_PIECE])[1:-1] for at in starts)
+    rest = json.dumps({key: value for key, value in status.items() if key != "zones"})
+    line = f'{{"result": {rest[:-1]}, "zones": [{listed}]}}}}\n'
+    connection.sendall(line.encode(), socket.MSG_NOSIGNAL)
+
+
+def _send_report(connection: socket.socket, report: LoadReport, said: str = "") -> None:
+    result = {"errors": report.errors, "warnings": report.warnings, "said": said}
+    _send(connection, result=result)
+
+
+def _name(origin: object) -> Name:
+    try:
+        return from_text(str(origin))
+    except ValueError as error:
+        raise ServerError(str(error)) from None
 
 
 def _progress_to(connection: socket.socket) -> Progress:
@@ -101,7 +127,7 @@ class ControlSocket:
                 self._obey(connection, _parse(line))
             except (ConnectionError, TimeoutError):
                 raise
-            except ServerError as error:
+            except (ServerError, VerbError) as error:
                 _send(connection, error=str(error))
             except Exception as error:
                 _log.exception("a request on the control socket failed")
@@ -114,12 +140,19 @@ class ControlSocket:
             _send(connection, result=[os.getpid(), os.readlink("/proc/self/ns/pid")])
             self._stop()
             threading.Event().wait()  # the connection ends with the process
-        if command == "reload":
+        if command == "reload" or command in _VERBS:
             self.ready.wait()
-        if self._closing or not self.ready.is_set():
-            raise ServerError(f"the server is {'stopping' if self._closing else 'still starting'}")
+        if self._closing:
+            raise ServerError("the server is stopping")
+        if not self.ready.is_set():
+            doing = "".join(f": {activity}" for activity in self._server.activities[:1])
+            raise ServerError(f"the server is still starting{doing}")
         if command == "status":
-            _send(connection, result=status_of(self._server))
+            _send_status(connection, status_of(self._server))
+        elif command in _VERBS:
+            self._verb(
+                connection, command, _name(request.get("origin")), bool(request.get("force"))
+            )
         elif command == "stats":
             _send(connection, result=stats_of(self._server))
         elif command == "reload":
@@ -130,12 +163,36 @@ class ControlSocket:
             raise ServerError(f"the server has no command named {command!r}")
 
     def _reload(self, connection: socket.socket, origin: object, retransfer: bool) -> None:
-        try:
-            name = None if origin is None else from_text(str(origin))
-        except ValueError as error:
-            raise ServerError(str(error)) from None
-        report = self._server.reload(name, _progress_to(connection), retransfer)
-        _send(connection, result={"errors": report.errors, "warnings": report.warnings})
+        name = None if origin is None else _name(origin)
+        _send_report(connection, self._server.reload(name, _progress_to(connection), retransfer))
+
+    def _verb(self, connection: socket.socket, verb: str, origin: Name, force: bool) -> None:
+        zones, report = self._server.zones, LoadReport()
+        if verb == "dump":
+            self._dump(connection, origin)
+            return
+        if verb == "flush":
+            said = zones.flush(origin)
+        elif verb == "freeze":
+            said = "; ".join(filter(None, (zones.freeze(origin), "frozen")))
+        elif verb == "thaw":
+            report, said = self._server.thaw(origin, _progress_to(connection)), "thawed"
+        else:
+            report, said = LoadReport(warnings=zones.purge(origin, force)), "purged"
+        if not report.errors:
+            _log.info("%s: %s", to_text(origin), said)
+        _send_report(connection, report, f"{to_text(origin)}: {said}")
+
+    def _dump(self, connection: socket.socket, origin: Name) -> None:
+        """Each piece of text follows a line that gives its size, so a cut is noticed."""
+        from hairpin.compiler.text.writer import zone_text  # type: ignore[import-not-found, unused-ignore]
+
+        zone = self._server.zones.version(origin)
+        connection.settimeout(None)  # the reader may be a pager, and nothing waits for this thread
+        for piece in filter(None, zone_text(zone)):
+            _send(connection, result=len(piece))
+            connection.sendall(piece, socket.MSG_NOSIGNAL)
+        _send(connection, result=0)
 
     def _trace(self, connection: socket.socket, every: object) -> None:
         """Stream raw abi.TraceEvents until the client goes away."""

@@ -1,33 +1,46 @@
 """A server's life on the main thread: start, wait for signals and link changes, stop."""
 
+import gc
 import logging
 import os
 import select
 import signal
+import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NoReturn, TypeAlias
 
 from hairpin.bpf.settings import set_clock
+from hairpin.compiler.store.image import Image
 from hairpin.control.config.model import Config
 from hairpin.control.kernel.leftovers import read_note
 from hairpin.control.kernel.links import LinkWatcher, interface_index
 from hairpin.control.kernel.privileges import drop_privileges
 from hairpin.control.kernel.veth import keep_peers_in_sight
 from hairpin.control.statedir import default_state_dir, locked
+from hairpin.control.zones.files import Progress
 
 from . import host
+from .activity import Activity
 from .commands import ControlSocket
-from .reports import status_of
-from .server import ProgressBar, Server, describe
+from .reports import interfaces_of, mode_of
+from .server import Server, describe
 from .sources import Options, check_interfaces_are_named
+
+ProgressBar: TypeAlias = Callable[[str], AbstractContextManager[Progress]]
 
 _log = logging.getLogger(__name__)
 _LEAVE_ATTACHED = signal.SIGUSR2
 _STOPS = (signal.SIGTERM, signal.SIGINT, _LEAVE_ATTACHED)
-_LINKS_CHANGED = 0  # shares a pipe with signal numbers
+_LINKS_CHANGED, _ACTIVITY = 0, 255  # these share a pipe with signal numbers
+_BAR_SECONDS, _STATUS_SECONDS, _LOG_SECONDS = 0.1, 1, 5
+# How long a thread may keep the interpreter from one that waits. An update gives it up some twenty
+# times, so the default of 5 ms would let a reload delay it by a tenth of a second.
+_SWITCH_SECONDS = 0.0002
 _CLOCK_SECONDS = 60
 _LOCK_SECONDS = 2  # a server that was killed a moment ago may still hold the lock
 
@@ -63,14 +76,36 @@ class _Events:
         finally:
             self._interrupting = False
 
-    def post_link_change(self) -> None:
+    def post(self, event: int) -> None:
         with suppress(BlockingIOError):
-            os.write(self._inlet, bytes([_LINKS_CHANGED]))
+            os.write(self._inlet, bytes([event]))
 
     def wait(self, timeout: float) -> set[int]:
         if not select.select([self._outlet], [], [], timeout)[0]:
             return set()
         return set(os.read(self._outlet, 4096))
+
+
+class _Commentary:
+    """Tells systemd and the log how long work is getting on."""
+
+    def __init__(self, server: Server) -> None:
+        self.summary = ""  # for when there is none
+        self._server = server
+        self._said: str | None = None
+        self._logged_at = 0.0
+
+    def update(self) -> None:
+        now = time.monotonic()
+        slow = [each for each in self._server.activities[:] if now - each.began >= _STATUS_SECONDS]
+        text = "; ".join(map(str, slow)) or None
+        if text != self._said:
+            # Work that is getting on must not be killed for taking long.
+            host.notify_systemd(f"STATUS={text or self.summary}", "EXTEND_TIMEOUT_USEC=90000000")
+            self._said = text
+        if slow and now - max(self._logged_at, slow[0].began) >= _LOG_SECONDS:
+            _log.info("%s", text)
+            self._logged_at = now
 
 
 def _check_interfaces(config: Config) -> None:
@@ -80,11 +115,17 @@ def _check_interfaces(config: Config) -> None:
         interface_index(name)
 
 
-def run(options: Options, progress_bar: ProgressBar) -> None:
-    """Serve until told to stop."""
+def run(options: Options, progress_bar: ProgressBar) -> NoReturn:
+    """Serve until told to stop, and then end the process."""
     events = _Events()
     host.use_one_heap()
-    config = options.read()
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    gc.freeze()
+    try:
+        with events.interrupting():
+            config = options.read()
+    except _Interrupted:
+        _end()
     _check_interfaces(config)
     state_dir = (config.state_dir or default_state_dir()).absolute()
     host.make_state_dir(state_dir, config.user)
@@ -95,9 +136,40 @@ def run(options: Options, progress_bar: ProgressBar) -> None:
     drop_privileges(bool(config.interfaces) or has_leftovers, config.user)
     if config.user:
         host.check_installation_is_readable(config.user)
-    with locked(state_dir, _LOCK_SECONDS), suppress(_Interrupted):
-        _serve(Server(options, config, state_dir), state_dir, events, progress_bar)
+    with locked(state_dir, _LOCK_SECONDS):
+        server = Server(options, config, state_dir, lambda: events.post(_ACTIVITY))
+        del config  # a reload must be able to free it
+        with suppress(_Interrupted):
+            _serve(server, state_dir, events, progress_bar)
+        _end()
+
+
+def _end() -> NoReturn:
+    """Abandoned work ends with the process, and so does the lock that keeps another server out."""
     _log.info("stopped")
+    sys.stderr.flush()
+    os._exit(0)
+
+
+def _load(server: Server, commentary: _Commentary, progress_bar: ProgressBar) -> Image:
+    """On another thread, since no signal handler runs while this one is in a long native call."""
+    loaded: Future[Image] = Future()
+
+    def load(activity: Activity) -> None:
+        try:
+            loaded.set_result(server.load(activity))
+        except BaseException as error:
+            loaded.set_exception(error)
+
+    with server.busy("reading zones") as activity:
+        threading.Thread(target=load, args=[activity], name="load", daemon=True).start()
+        while not loaded.done():
+            stage = activity.stage
+            with progress_bar(stage.capitalize()) as draw:
+                while not wait([loaded], _BAR_SECONDS).done and activity.stage == stage:
+                    draw(activity.done, activity.total)
+                    commentary.update()
+    return loaded.result()
 
 
 def _serve(server: Server, state_dir: Path, events: _Events, progress_bar: ProgressBar) -> None:
@@ -105,8 +177,10 @@ def _serve(server: Server, state_dir: Path, events: _Events, progress_bar: Progr
     control = ControlSocket(state_dir, server, lambda: signal.pthread_kill(main, signal.SIGTERM))
     with control, server, ExitStack() as stack:
         stack.callback(control.wind_down)
+        commentary = _Commentary(server)
+        server.open_ports()
         with events.interrupting():
-            image = server.load(progress_bar)
+            image = _load(server, commentary, progress_bar)
         server.answer(image)
         del image  # a rebuild must be able to free it
         if endpoint := server.config.metrics:
@@ -114,35 +188,43 @@ def _serve(server: Server, state_dir: Path, events: _Events, progress_bar: Progr
 
             stack.enter_context(serving_metrics(server, endpoint))
         server.attach()
-        stack.enter_context(LinkWatcher(events.post_link_change))
-        summary = _announce(server)
+        stack.enter_context(LinkWatcher(lambda: events.post(_LINKS_CHANGED)))
+        _settle_memory()
+        commentary.summary = _announce(server)
         control.ready.set()
-        host.notify_systemd("READY=1", f"STATUS={summary}")
-        _wait_for_stop(server, events)
+        host.notify_systemd("READY=1", f"STATUS={commentary.summary}")
+        _wait_for_stop(server, events, commentary)
         host.notify_systemd("STOPPING=1")
         if server.keep_attached:
             _log.info("leaving the programs attached for the next server")
 
 
+def _settle_memory() -> None:
+    """What has been loaded stays, and collections that walked it would hold every thread up."""
+    gc.collect()
+    gc.freeze()
+    host.release_memory()
+
+
 def _announce(server: Server) -> str:
     """Logs how the server stands, and returns that in a few words."""
-    status = status_of(server)
-    _log.info("listening on %s", describe(status["listen"]))
+    interfaces = interfaces_of(server)
+    _log.info("listening on %s", describe(server.ports.endpoints))
     if metrics := server.config.metrics:
         _log.info("metrics at http://%s/metrics", metrics)
-    for interface in status["interfaces"]:
+    for interface in interfaces:
         _log.info("%s: serving from %s", interface["name"], interface["mode"])
         for reason in interface["reasons"]:
             _log.info("%s: %s", interface["name"], reason)
     if not server.config.interfaces:
         _log.info("serving from userspace, since no interface was named with -i")
-    count = len(status["zones"])
-    summary = f"{count:,} zone{'' if count == 1 else 's'}, mode {status['mode']}"
+    count = server.zones.count
+    summary = f"{count:,} zone{'' if count == 1 else 's'}, mode {mode_of(interfaces)}"
     _log.info("ready in %.1f s: %s", time.monotonic() - server.began, summary)
     return summary
 
 
-def _wait_for_stop(server: Server, events: _Events) -> None:
+def _wait_for_stop(server: Server, events: _Events, commentary: _Commentary) -> None:
     reload_pending, reloading = threading.Lock(), threading.Lock()
 
     def reload() -> None:
@@ -151,9 +233,16 @@ def _wait_for_stop(server: Server, events: _Events) -> None:
             with _logged("the reload"):
                 server.reload()
 
-    while not (arrived := events.wait(_CLOCK_SECONDS)).intersection(_STOPS):
+    chores_at = time.monotonic() + _CLOCK_SECONDS
+    while True:
+        commentary.update()
+        patience = _STATUS_SECONDS if server.activities else max(chores_at - time.monotonic(), 0)
+        if (arrived := events.wait(patience)).intersection(_STOPS):
+            break
         set_clock(server.datapath.shared)
-        host.release_memory()  # transfers and updates free memory too
+        if time.monotonic() >= chores_at:
+            chores_at = time.monotonic() + _CLOCK_SECONDS
+            host.release_memory()  # transfers and updates free memory too
         # However many signals arrive during a reload, one more reload covers them all.
         if signal.SIGHUP in arrived and reload_pending.acquire(blocking=False):
             threading.Thread(target=reload, name="reload", daemon=True).start()

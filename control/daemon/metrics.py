@@ -71,20 +71,44 @@ def _status_metrics(server: Server) -> Iterator[Metric]:
     age = _gauge("zone_age_seconds", "Time since the zone was loaded or transferred.", "zone")
     available = _gauge("zone_available", "1 while the zone has data to serve.", "zone")
     failing = _gauge("zone_error", "1 when the zone's last load or transfer failed.", "zone")
+    frozen = _gauge("zone_frozen", "1 while the zone is frozen; otherwise absent.", "zone")
+    warned = _gauge("zone_warning", "1 while a primary's records are faulty; else absent.", "zone")
+    since = _gauge("zone_refresh_age_seconds", "Time since a primary confirmed the zone.", "zone")
+    until = _gauge("zone_next_attempt_seconds", "Time until a primary is next asked.", "zone")
+    left = _gauge("zone_expiry_seconds", "Time until the zone expires; 0 once it has.", "zone")
+    now = time.time()
     for zone in status["zones"]:
         labels = [zone["origin"]]
+        if zone["frozen"]:
+            frozen.add_metric(labels, 1)
+        if zone["warning"]:
+            warned.add_metric(labels, 1)
+        if zone["refreshed_at"] is not None:
+            since.add_metric(labels, now - zone["refreshed_at"])
+        if zone["next_attempt_at"] is not None:
+            until.add_metric(labels, max(zone["next_attempt_at"] - now, 0))
+        if zone["expires_at"] is not None:
+            left.add_metric(labels, max(zone["expires_at"] - now, 0))
         available.add_metric(labels, zone["serial"] is not None)
         failing.add_metric(labels, zone["error"] is not None)
         if zone["serial"] is not None:
             serial.add_metric(labels, zone["serial"])
         if zone["loaded_at"] is not None:
-            age.add_metric(labels, time.time() - zone["loaded_at"])
+            age.add_metric(labels, now - zone["loaded_at"])
     mode = _gauge("interface_mode", "1 for the mode in use.", "interface", "mode")
     for interface in status["interfaces"]:
         mode.add_metric([interface["name"], interface["mode"]], 1)
     problems = _gauge("problems", "Problems with the configuration, the image or the sockets.")
     problems.add_metric([], len(status["problems"]))
-    yield from (serial, age, available, failing, mode, problems)
+    yield from (serial, age, available, failing, frozen, warned, since, until, left, mode, problems)
+    up = _gauge("primary_up", "1 while the primary answers.", "primary")
+    heard = _gauge("primary_reply_age_seconds", "Time since the primary replied.", "primary")
+    for primary in status["primaries"]:
+        labels, replied_at = [primary["address"]], primary["replied_at"]
+        up.add_metric(labels, replied_at is not None and primary["error"] is None)
+        if replied_at is not None:
+            heard.add_metric(labels, now - replied_at)
+    yield from (up, heard)
 
 
 class _ServerCollector(Collector):

@@ -4,37 +4,43 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from typing import cast
 
 from hairpin.bpf import abi
 from hairpin.control import counts
-from hairpin.control.client import Stats, Status
+from hairpin.control.client import InterfaceStatus, PrimaryStatus, Stats, Status, ZoneStatus
 from hairpin.control.config.model import MODES
 from hairpin.control.counts import TIERS, Counts
 
-from .server import Server
+from .server import Server, describe
+
+
+def interfaces_of(server: Server) -> list[InterfaceStatus]:
+    return [
+        {"name": each.interface, "mode": str(each.mode), "reasons": list(each.reasons)}
+        for each in server.datapath.attachments()
+    ]
+
+
+def mode_of(interfaces: list[InterfaceStatus]) -> str:
+    return max((each["mode"] for each in interfaces), key=MODES.index, default="userspace")
 
 
 def status_of(server: Server) -> Status:
-    attachments = server.datapath.attachments()
+    interfaces = interfaces_of(server)
+    transfers = server.zones.transfers()
     return {
-        "mode": max((str(each.mode) for each in attachments), key=MODES.index, default="userspace"),
-        "interfaces": [
-            {"name": each.interface, "mode": str(each.mode), "reasons": list(each.reasons)}
-            for each in attachments
-        ],
+        "mode": mode_of(interfaces),
+        "interfaces": interfaces,
         "listen": [str(endpoint) for endpoint in server.ports.endpoints],
         "pid": os.getpid(),
         "started_at": server.started_at,
         "trace_every": abi.Shared.from_buffer(server.datapath.shared).trace_every,
-        "zones": [
-            {
-                "origin": zone.origin,
-                "serial": zone.serial,
-                "source": zone.source,
-                "loaded_at": zone.loaded_at,
-                "error": zone.error,
-            }
-            for zone in server.zones.status()
+        "zones": [cast(ZoneStatus, zone._asdict()) for zone in server.zones.status()],
+        "primaries": [cast(PrimaryStatus, each._asdict()) for each in server.zones.primaries()],
+        "activity": [
+            *map(str, server.activities[:]),
+            *([f"transferring {describe(transfers)}"] if transfers else []),
         ],
         "problems": server.problems,
     }

@@ -5,35 +5,35 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Self
 
 from hairpin.bpf.settings import PathSettings
 from hairpin.compiler.store.image import Image, ImageError, TooLarge, compile_image
 from hairpin.compiler.store.layout import Outcome
-from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.name import Name, to_text
 from hairpin.compiler.zone.zone import Zone
 from hairpin.control.config.model import NEED_RESTART, Config, ConfigError
 from hairpin.control.kernel.datapath import Datapath
-from hairpin.control.transfer.service import LoadReport, ZoneService, wants
+from hairpin.control.transfer.service import LoadReport, VerbError, ZoneService, wants
 from hairpin.control.userspace.fallback import Answerers
 from hairpin.control.userspace.sockets import Ports
 from hairpin.control.userspace.tier import UserspaceTier
-from hairpin.control.zones.spec import Address
+from hairpin.control.zones import files
+from hairpin.control.zones.files import Progress
+from hairpin.control.zones.spec import Address, ZoneSpec
 
 from . import host
+from .activity import Activity
 from .cookie_secret import kept_secret
 from .host import StartError
 from .listeners import Plan, plan_listeners, read_host
 from .publisher import Publisher
 from .sources import ImageFile, Options
-
-Progress: TypeAlias = Callable[[int, int], None]
-ProgressBar: TypeAlias = Callable[[str], AbstractContextManager[Progress]]
 
 _log = logging.getLogger(__name__)
 
@@ -46,26 +46,33 @@ def log_report(report: LoadReport) -> None:
 
 
 class Server:
-    """Call `load`, `answer` and `attach` in turn. Afterwards every method is thread-safe."""
+    """Call `open_ports`, `load`, `answer` and `attach` in turn. Then any thread may call it."""
 
     datapath: Datapath
     publisher: Publisher
     userspace: UserspaceTier
 
-    def __init__(self, options: Options, config: Config, state_dir: Path) -> None:
+    def __init__(
+        self, options: Options, config: Config, state_dir: Path, on_activity: Callable[[], None]
+    ) -> None:
         self.config = config
+        self.activities: list[Activity] = []
         self.started_at, self.began = time.time(), time.monotonic()
         self.keep_attached = False
         self.ports = Ports(config.workers or host.default_workers())
-        self.zones = ZoneService(state_dir, self._publish, self._reply)
+        self.zones = ZoneService(state_dir, self._reply)
+        self._on_activity = on_activity
+        self._last_read: tuple[files.Stamp | None, Config] = None, config
         self._options = options
         self._state_dir = state_dir
         self._image_file = ImageFile(options.image)
         self._plan = plan_listeners(config, read_host())
         self._reload_problems: list[str] = []
+        self._needing_restart: list[str] = []
         self._socket_problems: list[str] = []
         self._warned: set[str] = set()
-        self._reloading = threading.Lock()
+        self._reloading = threading.Lock()  # all the zones
+        self._reading = threading.Lock()  # the configuration and the image
         self._configuring = threading.Lock()
         self._stopped = False
         self._cleanup = ExitStack()
@@ -74,7 +81,8 @@ class Server:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._reloading, self._configuring, ExitStack() as stack:
+        """A load or reload under way is not awaited: it can no longer store or serve anything."""
+        with self._configuring, ExitStack() as stack:
             self._stopped = True
             stack.enter_context(self.ports)
             stack.enter_context(self._cleanup)
@@ -83,27 +91,38 @@ class Server:
     def problems(self) -> list[str]:
         return self._reload_problems + self._socket_problems
 
-    def load(self, progress_bar: ProgressBar) -> Image:
-        """The slow part. A port that cannot be had is reported before it."""
-        if errors := self.ports.open_only(
-            self._plan.sockets.endpoints, self._plan.sockets.assigned
-        ):
+    @contextmanager
+    def busy(self, stage: str, listener: Progress | None = None) -> Iterator[Activity]:
+        self.activities.append(activity := Activity(stage, listener))
+        self._on_activity()
+        try:
+            yield activity
+        finally:
+            self.activities.remove(activity)
+            self._on_activity()
+
+    def open_ports(self) -> None:
+        """Before the slow part, so that a port that cannot be had is reported at once."""
+        sockets = self._plan.sockets
+        if errors := self.ports.open_only(sockets.endpoints, sockets.assigned):
             raise StartError("\n".join(errors))
         self._zones_cleanup = self._cleanup.enter_context(ExitStack())
         self._zones_cleanup.enter_context(self.zones)
+
+    def load(self, activity: Activity) -> Image:
+        """The slow part. It may be abandoned on another thread."""
         image = self._image_file.read()
         specs = self._image_file.joined_with(self.config.zones)
-        with progress_bar("Reading zones") as progress:
-            report = self.zones.load(specs, self.config.keys, progress)
+        report = self.zones.load(specs, self.config.keys, activity.begin)
+        report.warnings[:0] = self.config.warnings
         log_report(report)
-        awaited = any(spec.primaries for spec in specs)
-        if report.errors and not awaited and not any(zone.soa for zone in report.zones):
+        zones, awaited = self.zones.zones, any(spec.primaries for spec in specs)
+        if report.errors and not awaited and not any(zone.soa for zone in zones):
             raise StartError("no zone could be loaded")
-        if image and _holds_just(image, report.zones):
+        if image and _holds_just(image, zones):
             return image
         try:
-            with progress_bar("Compiling") as progress:
-                return compile_image(report.zones, progress)
+            return compile_image(zones, activity.begin("compiling"))
         except TooLarge as error:
             raise StartError(str(error)) from None
 
@@ -113,14 +132,15 @@ class Server:
         self._cleanup.callback(lambda: self.datapath.close(detach=not self.keep_attached))
         self.datapath.start(image, self._settings(self.config, self._plan))
         self.publisher = Publisher(self.datapath)
+        self.zones.serve_with(self.publisher)
         answerers = Answerers(self._respond, self.zones.handle, wants)
         self.userspace = UserspaceTier(
             self.ports, self.datapath.store, self.datapath.shared, answerers
         )
         self._cleanup.enter_context(self.userspace)
         # Transfers in and timers publish, so they have to end before the store goes.
-        self._cleanup.callback(self._zones_cleanup.close)
         self._cleanup.callback(self.publisher.close)
+        self._cleanup.callback(self._zones_cleanup.close)
         self.datapath.add_reader(self.userspace)
         self.userspace.serve(self._plan.sockets)
         self._warn()
@@ -128,7 +148,6 @@ class Server:
     def attach(self) -> None:
         self.datapath.attach()
         self.zones.start()
-        host.release_memory()
 
     def follow_links(self) -> None:
         with self._configuring:
@@ -146,41 +165,82 @@ class Server:
 
         Only a secondary zone that is named is waited for, so a dead primary fails no other reload.
         """
-        with self._reloading:
-            if self._stopped:
-                return LoadReport(errors=["the server is stopping"])
-            host.notify_systemd("RELOADING=1")
-            try:
-                report = self._reload(origin, progress)
-            finally:
-                host.release_memory()
-                host.notify_systemd("READY=1")
+        if origin:
+            report = self._reload_one(origin, progress)
+        else:
+            with self._reloading, self.busy("reloading", progress) as activity:
+                host.notify_systemd("RELOADING=1")
+                try:
+                    report = self._reload_all(activity)
+                finally:
+                    host.notify_systemd("READY=1")
         log_report(report)
         if origin and not report.errors:
             report.errors.extend(self.zones.refresh(origin, retransfer))
-            host.release_memory()
+        host.release_memory()
         _log.info("reloaded, with errors" if report.errors else "reloaded")
         return report
 
-    def _reload(self, origin: Name | None, progress: Progress | None) -> LoadReport:
+    def thaw(self, origin: Name, progress: Progress | None) -> LoadReport:
+        """A zone whose file cannot be taken stays frozen. Raises VerbError."""
+        if not self.zones.is_frozen(origin):
+            return LoadReport(warnings=[f"{to_text(origin)} was not frozen"])
+        report = self._reload_one(origin, progress, thaw=True)
+        log_report(report)
+        if report.errors:
+            report.errors.append(f"{to_text(origin)} is still frozen")
+        else:
+            with suppress(VerbError):  # it has left the configuration
+                self.zones.thaw(origin)
+        return report
+
+    def _read(self, errors: list[str]) -> tuple[int, Config, Sequence[ZoneSpec]]:
+        """A ticket, the configuration, and its zones with the image's. Raises ConfigError."""
+        with self._reading:
+            if self._stopped:
+                raise ConfigError(["the server is stopping"])
+            ticket, path = self.zones.ticket(), str(self._options.config)
+            try:
+                self._image_file.read()
+            except ImageError as error:
+                errors.append(str(error))
+            sources, config = self._last_read
+            if self._options.config and not files.are_current(sources, path):
+                started, config = time.time_ns(), self._options.read()
+                self._last_read = files.settled_stamp(path, started), config
+            return ticket, config, self._image_file.joined_with(config.zones)
+
+    def _reload_one(
+        self, origin: Name, progress: Progress | None, thaw: bool = False
+    ) -> LoadReport:
+        errors: list[str] = []
+        with self.busy(f"reloading {to_text(origin)}", progress) as activity:
+            try:
+                ticket, config, specs = self._read(errors)
+            except ConfigError as error:
+                self._reload_problems = errors + error.problems
+                return LoadReport(errors=[*self._reload_problems, "nothing was changed"])
+            self._reload_problems = errors + self._needing_restart
+            report = self.zones.reload(specs, config.keys, origin, activity.begin, ticket, thaw)
+        return LoadReport(errors + report.errors, report.warnings)
+
+    def _reload_all(self, activity: Activity) -> LoadReport:
         errors: list[str] = []
         try:
-            self._image_file.read()
-        except ImageError as error:
-            errors.append(str(error))
-        try:
-            config, warnings = _without_restart(self.config, self._options.read())
-            specs = self._image_file.joined_with(config.zones)
+            ticket, fresh, specs = self._read(errors)
+            config, warnings = _without_restart(self.config, fresh)
             self._reconfigure(config)
         except ConfigError as error:
             self._reload_problems = errors + error.problems
             return LoadReport(errors=[*self._reload_problems, "nothing was changed"])
-        self._reload_problems = errors + warnings
-        report = self.zones.reload(specs, config.keys, origin, progress)
-        return LoadReport(report.zones, errors + report.errors, warnings + report.warnings)
+        self._needing_restart, self._reload_problems = warnings, errors + warnings
+        report = self.zones.reload(specs, config.keys, None, activity.begin, ticket)
+        return LoadReport(errors + report.errors, [*config.warnings, *warnings, *report.warnings])
 
     def _reconfigure(self, config: Config) -> None:
         with self._configuring:
+            if self._stopped:
+                raise ConfigError(["the server is stopping"])
             before, known = self.config, self._socket_problems
             if errors := [error for error in self._apply(config) if error not in known]:
                 self._apply(before)
@@ -231,10 +291,6 @@ class Server:
             check_route=config.check_route,
             rate_limit=config.rate_limit,
         )
-
-    def _publish(self, zones: list[Zone]) -> None:
-        gone = dict.fromkeys(self.datapath.image.zones)
-        self.publisher.change(gone | {zone.origin: zone for zone in zones})
 
     def _respond(
         self, message: bytes, client: Address, udp_limit: int | None

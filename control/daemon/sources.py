@@ -72,8 +72,10 @@ class ImageFile:
         self._specs = [ZoneSpec(origin, preloaded=zone) for origin, zone in image.zones.items()]
         return image
 
-    def joined_with(self, specs: Sequence[ZoneSpec]) -> list[ZoneSpec]:
+    def joined_with(self, specs: Sequence[ZoneSpec]) -> Sequence[ZoneSpec]:
         """A zone with a source of its own overrides the image's; one without lends its rules."""
+        if self._path is None:
+            return specs
         imaged = {spec.origin: spec for spec in self._specs}
         joined = []
         for spec in specs:

@@ -23,11 +23,12 @@ from hairpin.control.zones.change import (
     soa_record,
     to_node,
 )
-from hairpin.control.zones.records import FIELDS, IN, MalformedError, Record
+from hairpin.control.zones.records import FIELDS, IN, Record
 from hairpin.control.zones.serial import is_newer, serial_of
 from hairpin.control.zones.spec import Remote
 
-from .message import AA, ANSWER, Message, request
+from . import expire
+from .message import ANSWER, Message, request
 from .peer import Exchange, Limits, PeerError
 
 _GATHERED = struct.Struct("<HHIH")  # type, covered type, TTL and length
@@ -35,34 +36,21 @@ _GATHERED = struct.Struct("<HHIH")  # type, covered type, TTL and length
 
 class Received(NamedTuple):
     zone: Zone
-    change: Change | None  # None: the whole zone came
+    change: Change | None  # None: the whole zone came, or the version held is no older
+    expire: int | None = None  # RFC 7314
 
 
-def ask_serial(remote: Remote, origin: Name, limits: Limits) -> int:
-    """Raises PeerError."""
-    try:
-        reply = Exchange(remote, request(origin, SOA), limits).over_udp()
-    except PeerError:
-        with Exchange(remote, request(origin, SOA), limits).over_tcp() as replies:
-            reply = next(replies)
-    try:
-        for record in reply.records(ANSWER):
-            if reply.flags & AA and _is_soa(record, origin):
-                return serial_of(record.rdata)
-    except MalformedError as error:
-        raise PeerError(f"malformed reply: {error}") from None
-    raise PeerError("it is not authoritative for the zone")
-
-
-def fetch(remote: Remote, origin: Name, held: Zone | None, limits: Limits) -> Received:
+def fetch(remote: Remote, origin: Name, held: Zone | None, limits: Limits, edns: bool) -> Received:
     """By IXFR if a version is `held`, and otherwise by AXFR. Raises PeerError."""
     if held:
         asked = request(origin, IXFR, authority=soa_record(held).to_wire())
     else:
         asked = request(origin, AXFR)
-    with Exchange(remote, asked, limits).over_tcp() as replies:
+    with Exchange(remote, expire.asking(asked) if edns else asked, limits).over_tcp() as replies:
         try:
-            return read_transfer(replies, origin, held, limits)
+            first = next(replies)
+            received = read_transfer(chain([first], replies), origin, held, limits)
+            return received._replace(expire=expire.told(first))
         except MismatchError as error:
             raise PeerError(str(error)) from None
         except MemoryError:
@@ -115,6 +103,8 @@ def read_transfer(
     if not _is_soa(first, origin):
         raise PeerError("it does not begin with the zone's SOA record")
     offered = serial_of(first.rdata)
+    if held and offered == serial(held):
+        return Received(held, None)
     if held and not is_newer(offered, serial(held)):
         raise PeerError(f"it offers serial {offered}, which is not newer than {serial(held)}")
     second = next(stream.records)

@@ -1,7 +1,6 @@
 """Telling secondaries that a zone has changed (RFC 1996)."""
 
 import logging
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -15,12 +14,12 @@ from .message import AA, NOTIFY, request
 from .peer import Exchange, Limits, PeerError
 
 RETRY_DELAYS = (1, 2, 4, 8, 16, 32)
-_THREADS = 4
+_THREADS, _THREADS_FOR_EACH = 256, 4
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class _Notice:
     """Equal for one zone and secondary, so that a burst of changes sends few messages."""
 
@@ -35,26 +34,19 @@ class _Notice:
 class Notifier:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._lock = threading.Lock()
-        self._closed = False
-        # Each secondary has its own threads, so that a dead one delays no other.
-        self._lanes: dict[Remote, Scheduler] = {}
+        # Each secondary has a lane of its own, so that a dead one delays no other.
+        self._jobs = Scheduler("notify", _THREADS, _THREADS_FOR_EACH)
         self._failures: dict[_Notice, int] = {}
 
-    def announce(self, holding: Holding) -> None:
-        with self._lock:
-            for remote in () if self._closed else holding.spec.notify:
-                if remote not in self._lanes:
-                    self._lanes[remote] = Scheduler(f"notify {remote}", _THREADS)
-                notice = _Notice(holding, remote, self._send)
-                self._failures.pop(notice, None)
-                self._lanes[remote].schedule(notice)
+    def announce(self, holding: Holding, is_news: bool = True) -> None:
+        """News goes ahead of the notices that every zone sends at a start."""
+        for remote in holding.spec.notify:
+            notice = _Notice(holding, remote, self._send)
+            self._failures.pop(notice, None)
+            (self._jobs.rush if is_news else self._jobs.schedule)(notice, lane=remote)
 
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            for lane in self._lanes.values():
-                lane.close()
+        self._jobs.close()
 
     def _send(self, notice: _Notice) -> None:
         holding, remote = notice.holding, notice.remote
@@ -72,4 +64,4 @@ class Notifier:
                 log.warning("%s: NOTIFY to %s: %s; %s", holding.name, remote, error, next_step)
             if again:
                 self._failures[notice] = failures + 1
-                self._lanes[remote].schedule(notice, RETRY_DELAYS[failures])
+                self._jobs.schedule(notice, RETRY_DELAYS[failures], remote)

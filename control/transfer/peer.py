@@ -5,10 +5,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from ipaddress import IPv6Address
+from typing import Any
 
 from hairpin.compiler.answers.render import MAX_MESSAGE
 from hairpin.control.zones.records import MalformedError
-from hairpin.control.zones.spec import Remote
+from hairpin.control.zones.spec import Address, Remote
 
 from .message import QR, TC, Message, parse, rcode_text
 from .tsig import Session, TsigError
@@ -30,8 +32,18 @@ class PeerError(Exception):
     """Why an exchange failed, in words that follow the server's address."""
 
 
-class UnreachableError(PeerError):
+class SilenceError(PeerError):
+    """Nothing came back."""
+
+
+class UnreachableError(SilenceError):
     pass
+
+
+class RefusalError(PeerError):
+    def __init__(self, rcode: int) -> None:
+        super().__init__(f"it replied {rcode_text(rcode)}")
+        self.rcode = rcode
 
 
 @contextmanager
@@ -42,8 +54,24 @@ def _explained() -> Iterator[None]:
         raise PeerError(f"malformed reply: {error}") from None
     except TsigError as error:
         raise PeerError(str(error)) from None
+    except (TimeoutError, ConnectionRefusedError) as error:
+        raise SilenceError(error.strerror or "no reply in time") from None
     except OSError as error:
-        raise PeerError(error.strerror or "no reply in time") from None
+        raise PeerError(error.strerror or str(error)) from None
+
+
+def _socket_address(address: Address, port: int, other: Address | None) -> tuple[Any, ...]:
+    """A link-local address means nothing without its interface, which either end may name."""
+    if not isinstance(address, IPv6Address):
+        return str(address), port
+    scope = address.scope_id or (other.scope_id if isinstance(other, IPv6Address) else None)
+    if scope is None and address.is_link_local:
+        raise OSError(0, f"{address} is link-local, so it needs its interface: {address}%eth0")
+    try:
+        index = int(scope or 0) if (scope or "0").isdecimal() else socket.if_nametoindex(str(scope))
+    except OSError:
+        raise OSError(0, f"there is no interface named {scope}") from None
+    return str(IPv6Address(address.packed)), port, 0, index
 
 
 class Exchange:
@@ -61,8 +89,8 @@ class Exchange:
         try:
             sock.settimeout(self._limits.connect)
             if source:
-                sock.bind((str(source), 0))
-            sock.connect((str(address), self._remote.port))
+                sock.bind(_socket_address(source, 0, address))
+            sock.connect(_socket_address(address, self._remote.port, source))
         except OSError as error:
             sock.close()
             what = f"cannot connect from {source}" if source else "cannot connect"
@@ -80,7 +108,7 @@ class Exchange:
         if self._session and (reply.tsig_at or not reply.rcode):
             self._session.check_reply(reply)
         if reply.rcode:
-            raise PeerError(f"it replied {rcode_text(reply.rcode)}")
+            raise RefusalError(reply.rcode)
         if reply.flags & TC:
             raise PeerError("its reply is truncated")
         return reply
@@ -125,7 +153,7 @@ class Exchange:
                 piece = sock.recv(size - len(data))
             except TimeoutError:
                 if left > self._limits.silence:
-                    raise PeerError(f"it sent nothing for {self._limits.silence:g} s") from None
+                    raise SilenceError(f"it sent nothing for {self._limits.silence:g} s") from None
                 continue
             if not piece:
                 raise PeerError("cut short: it closed the connection before the end")

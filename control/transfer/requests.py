@@ -9,12 +9,13 @@ from typing import NamedTuple, TypeAlias
 from hairpin.compiler.zone.name import Name, to_text
 from hairpin.compiler.zone.rrset import AXFR, IXFR, SOA
 from hairpin.control.zones.holding import Holding
-from hairpin.control.zones.holdings import Catalog, CommitError
+from hairpin.control.zones.holdings import CommitError, Holdings
 from hairpin.control.zones.records import HEADER_SIZE, IN, MalformedError
 from hairpin.control.zones.spec import Address, Grant, Key
 from hairpin.control.zones.state import State
 
 from . import outbound, tsig
+from .fragments import FragmentCache
 from .message import (
     AA,
     HEADER,
@@ -65,11 +66,16 @@ def _live(holding: Holding) -> State:
 
 class Handler:
     def __init__(
-        self, catalog: Catalog, answer: Answer, wake: Callable[[Name, Address], None]
+        self, holdings: Holdings, answer: Answer, wake: Callable[[Name, Address], None]
     ) -> None:
         self.keys: Mapping[Name, Key] = {}
-        self._catalog, self._answer, self._wake = catalog, answer, wake
+        self._holdings, self._answer, self._wake = holdings, answer, wake
+        self._caches: dict[Name, FragmentCache] = {}
         self._second = self._complaints = 0
+
+    def forget_version(self, origin: Name) -> None:
+        """The zone has gone or is wholly new, and its fragments would keep the old one alive."""
+        self._caches.pop(origin, None)
 
     def handle(self, wire: bytes, client: Address, udp_limit: int | None) -> Iterator[bytes]:
         if len(wire) < HEADER_SIZE or wire[2] & 0x80:
@@ -129,7 +135,7 @@ class Handler:
             raise RequestError(Rcode.BADVERS, "only EDNS version 0 is known")
         if message.qtype not in qtypes:
             raise RequestError(Rcode.FORMERR, "it needs one question, for the zone's SOA")
-        holding = self._catalog.holdings.get(message.qname)
+        holding = self._holdings.by_origin.get(message.qname)
         if holding is None or message.qclass != IN:
             raise RequestError(Rcode.NOTAUTH, "no such zone is served", Reason.NOT_AUTHORITATIVE)
         return holding
@@ -144,8 +150,9 @@ class Handler:
         if not request.is_granted(holding.spec.allow_transfer):
             raise _prohibited("allow_transfer")
         over_udp = request.udp_limit is not None
+        cache = self._caches.setdefault(holding.origin, FragmentCache())
         what, messages = outbound.transfer(
-            request.message, _live(holding), holding.cache, request.room, over_udp
+            request.message, _live(holding), cache, request.room, over_udp
         )
         if what and not over_udp:
             log.info("%s: sending %s to %s", holding.name, what, request.client)
@@ -157,7 +164,7 @@ class Handler:
         if not primaries:
             raise RequestError(Rcode.NOTAUTH, "this server is not a secondary for the zone")
         from_primary = any(
-            remote.address == request.client and remote.key in (None, request.key)
+            remote.is_at(request.client) and remote.key in (None, request.key)
             for remote in primaries
         )
         if not from_primary and not request.is_granted(holding.spec.allow_notify):
@@ -172,15 +179,18 @@ class Handler:
             raise RequestError(Rcode.REFUSED, text, Reason.NOT_SUPPORTED)
         if not request.is_granted(holding.spec.allow_update):
             raise _prohibited("allow_update")
-        with holding.lock:
-            state = _live(holding)
-            if result := apply_update(state.zone, request.message):
-                zone, change = result
-                try:
-                    self._catalog.commit(holding, state.after(zone, change), change)
-                except CommitError as error:
-                    raise RequestError(Rcode.SERVFAIL, str(error)) from None
-                log.info(
-                    "%s: serial %d by UPDATE from %s", holding.name, zone.serial, request.client
-                )
+        try:
+            with self._holdings.locked(holding):
+                self._apply(holding, request)
+        except CommitError as error:
+            raise RequestError(Rcode.SERVFAIL, str(error)) from None
         return reply(request.message, Rcode.NOERROR)
+
+    def _apply(self, holding: Holding, request: _Request) -> None:
+        if holding.frozen:
+            raise RequestError(Rcode.REFUSED, "the zone is frozen while its file is edited")
+        state = _live(holding)
+        if result := apply_update(state.zone, request.message):
+            zone, change = result
+            self._holdings.commit(holding, state.after(zone, change), change)
+            log.info("%s: serial %d by UPDATE from %s", holding.name, zone.serial, request.client)

@@ -4,197 +4,352 @@ import logging
 import random
 import threading
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
-from hairpin.control.zones.change import serial, soa_record
+from hairpin.compiler.zone.zone import Zone
+from hairpin.control.zones.change import Change, serial
 from hairpin.control.zones.holding import Holding
-from hairpin.control.zones.holdings import Catalog, CommitError
-from hairpin.control.zones.journal_format import JournalError
+from hairpin.control.zones.holdings import CommitError, Holdings
 from hairpin.control.zones.scheduler import Scheduler
-from hairpin.control.zones.serial import Timers, is_newer, timers_of
+from hairpin.control.zones.serial import is_newer
 from hairpin.control.zones.spec import Address, Remote
 from hairpin.control.zones.state import State
 
-from .inbound import Received, ask_serial, fetch
-from .peer import Limits, PeerError, UnreachableError
+from .inbound import Received, fetch
+from .peer import Limits, PeerError, SilenceError, UnreachableError
+from .primary import Offer, Primary
 
 MIN_INTERVAL = 1
 MAX_INTERVAL = 28 * 86400
 MAX_EMPTY_RETRY = 60  # a zone that is not being served is asked for at least this often
+_BUSY_RETRY = 0.1
 
 log = logging.getLogger(__name__)
 
 
-def _timers(state: State) -> Timers:
-    return timers_of(soa_record(state.zone).rdata)
+class Context(NamedTuple):
+    """What all secondary zones share."""
+
+    holdings: Holdings
+    jobs: Scheduler
+    limits: Limits
+    primary_at: Callable[[Remote], Primary]
+    on_refresh: Callable[["Secondary", Zone | None, Change | None], None]  # with any new version
 
 
-def time_to_expiry(state: State) -> float:
-    """By the wall clock, which alone runs on while the server is down."""
-    return state.checked_at + max(_timers(state).expire, 2 * MIN_INTERVAL) - time.time()
+class _Link:
+    """One zone at one primary. Each is asked on its own, so a slow one delays no other."""
+
+    __slots__ = ("due", "error", "failures", "notified", "offer", "owner", "primary", "remote")
+
+    def __init__(self, owner: "Secondary", remote: Remote, primary: Primary) -> None:
+        self.owner: Secondary | None = owner
+        self.remote, self.primary = remote, primary
+        self.due = 0.0
+        self.failures = 0  # in a row
+        self.error: str | None = None
+        self.offer: int | None = None  # a serial that it has, and that could not be had from it
+        self.notified = False
+
+    def __call__(self) -> None:
+        try:
+            if owner := self.owner:
+                owner.run(self)
+        finally:
+            self.primary.release(self)
 
 
 class Secondary:
-    """Only `refresh` changes the zone's data, and no two of it run at once."""
+    __slots__ = ("_context", "_turn", "holding", "links", "refreshed_at", "warning")
 
-    def __init__(
-        self,
-        holding: Holding,
-        catalog: Catalog,
-        transfers: Scheduler,
-        expiry: Scheduler,
-        limits: Limits,
-    ) -> None:
+    def __init__(self, holding: Holding, context: Context) -> None:
         self.holding = holding
-        self._catalog, self._limits = catalog, limits
-        self._transfers, self._expiry = transfers, expiry
-        self._notifiers: set[Address] = set()  # primaries heard from since the last check
-        self._failures = 0
-        self._refreshing = threading.Lock()
+        self.links: tuple[_Link, ...] = ()
+        self.refreshed_at = holding.state.checked_at if holding.state else None
+        self.warning: str | None = None  # about the records received
+        self._context = context
+        self._turn = threading.Lock()  # to change the zone: from a transfer's start until served
 
-    def wake(self, notified_by: Address | None = None) -> None:
-        """Check the primaries now."""
-        primaries = self.holding.spec.primaries
-        self._notifiers |= {remote.address for remote in primaries if remote.address == notified_by}
-        self._transfers.schedule(self._refresh)
-        self._watch_expiry()
+    @property
+    def is_transferring(self) -> bool:
+        return self._turn.locked()
+
+    @property
+    def next_attempt_at(self) -> float | None:
+        times = (link.primary.probe_at if link.primary.error else link.due for link in self.links)
+        return None if self.holding.frozen else max(min(times, default=0), time.time())
+
+    @property
+    def error(self) -> str | None:
+        """None while the zone is as new as any primary that replied, or some are yet to reply."""
+        state, links = self.holding.state, self.links
+        offers = (link.offer for link in links if link.offer is not None)
+        is_behind = any(state is None or is_newer(each, serial(state.zone)) for each in offers)
+        errors = [_error_of(link) for link in links]
+        if not is_behind and not all(errors):
+            return None
+        return "; ".join(dict.fromkeys(filter(None, errors))) or None
+
+    def follow(self) -> None:
+        """Take up the primaries that are now configured."""
+        remotes = dict.fromkeys(self.holding.spec.primaries)
+        known = {link.remote: link for link in self.links}
+        primary_at = self._context.primary_at
+        self.links = tuple(
+            known.get(remote) or _Link(self, remote, primary_at(remote)) for remote in remotes
+        )
+        for link in known.values():
+            if link.remote not in remotes:
+                self._drop(link)
 
     def stop(self) -> None:
-        self._transfers.cancel(self._refresh)
-        self._expiry.cancel(self._expire)
+        for link in self.links:
+            self._drop(link)
 
-    def _watch_expiry(self) -> None:
-        if state := self.holding.live:
-            # Looking again each minute follows a wall clock that is set or was suspended.
-            self._expiry.schedule(self._expire, min(time_to_expiry(state), 60))
+    def _drop(self, link: _Link) -> None:
+        link.owner = None
+        self._context.jobs.cancel(link)
+        link.primary.forget(link)
 
-    def _expire(self) -> None:
-        holding = self.holding
-        with holding.lock:
-            if holding.retired or holding.state is None:
-                return
-            if time_to_expiry(holding.state) > 0:
-                self._watch_expiry()
-                return
-            holding.expired = True
-            log.error("%s: expired, and no longer served", holding.name)
-            try:
-                self._catalog.show(holding)
-            except CommitError as error:
-                log.error("%s: %s", holding.name, error)
-                self._expiry.schedule(self._expire, MIN_INTERVAL)
-        self._transfers.schedule(self._refresh, MIN_INTERVAL)
+    def wake(self, but: _Link | None = None) -> None:
+        for link in self.links:
+            if link is not but:
+                self._plan(link, 0)
 
-    def _refresh(self) -> None:
-        self.refresh()
+    def notified(self, client: Address) -> None:
+        senders = [link for link in self.links if link.remote.is_at(client)]
+        for link in senders or self.links:
+            link.notified, link.due = bool(senders), time.time()
+            self._context.jobs.rush(link, link.primary)
+
+    def _plan(self, link: _Link, delay: float) -> None:
+        if link.owner:
+            link.due = time.time() + delay
+            self._context.jobs.schedule(link, delay, link.primary)
+
+    def run(self, link: _Link) -> None:
+        if self.holding.frozen or self.holding.retired:
+            return
+        if self.is_transferring:
+            self._retry_soon(link)
+        elif link.notified or link.primary.admits(link):
+            self._check(link)
+        elif not link.primary.defer(link, self._interval(link, failed=True)):
+            self._plan(link, 0)
+
+    def _retry_soon(self, link: _Link) -> None:
+        lane = (link.primary, "news") if link.notified else link.primary  # apart from any backlog
+        self._context.jobs.schedule(link, _BUSY_RETRY, lane)
+
+    def _check(self, link: _Link) -> None:
+        notified, link.notified = link.notified, False
+        before = self.holding.served
+        offer = self._ask(link)
+        if offer and not self._turn.acquire(blocking=False):
+            link.notified |= notified
+            self._retry_soon(link)
+            return
+
+        def settle(outcome: Future[None] | None) -> None:
+            if outcome:
+                self._settle(link, outcome)
+            if notified and self.holding.served is before:
+                self.wake(but=link)  # the sender had no news that could be had
+
+        if offer:
+            self._begin(link, offer, retransfer=False).add_done_callback(settle)
+        else:
+            settle(None)
 
     def refresh(self, retransfer: bool = False) -> str | None:
-        """Check the primaries, or take the whole zone at any serial. Returns what went wrong."""
-        holding, fresh = self.holding, False
-        with self._refreshing:
-            try:
-                fresh = not holding.retired and self._ask_primaries(retransfer)
-            finally:
-                self._failures = 0 if fresh else self._failures + 1
-                if not holding.retired:
-                    self._transfers.schedule(self._refresh, self._interval())
-                    self._watch_expiry()
-            return "the zone is no longer served" if holding.retired else holding.error
+        """Wait while the primaries are asked, or one sends the whole zone. Returns any error."""
+        if self.holding.frozen:
+            return f"it is frozen; `hairpin zone thaw {self.holding.name}` lets it change again"
+        confirmed = False
+        for link in sorted(self.links, key=lambda link: not link.primary.is_answering):
+            if confirmed and (retransfer or link.primary.error):
+                continue
+            if offer := self._ask(link):
+                self._turn.acquire()
+                self._settle(link, self._begin(link, offer, retransfer))
+                confirmed |= link.error is None
+        if self.holding.retired:
+            return "the zone is no longer served"
+        return self.error
 
-    def _interval(self) -> float:
-        interval: float = min(2 ** min(self._failures, 8) / 2, MAX_EMPTY_RETRY)
+    @contextmanager
+    def held_still(self) -> Iterator[None]:
+        """No transfer runs meanwhile. Raises CommitError if one is under way and stays so."""
+        if not self._turn.acquire(timeout=10):
+            raise CommitError("a transfer is under way; try again when it has ended")
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+    def _ask(self, link: _Link) -> Offer | None:
+        try:
+            return link.primary.ask(link.remote, self.holding.origin)
+        except SilenceError as error:
+            link.error, link.offer = f"{link.remote}: {error}", None
+            link.failures += 1
+            if not link.primary.defer(link, interval := self._interval(link, failed=True)):
+                self._plan(link, interval)  # it is silent about this zone alone
+            return None
+
+    def _begin(self, link: _Link, offer: Offer, retransfer: bool) -> Future[None]:
+        """The caller has taken the turn, which `_settle` ends."""
+        try:
+            return self._follow(link, offer, retransfer)
+        except Exception as error:
+            failed: Future[None] = Future()
+            failed.set_exception(error)
+            return failed
+
+    def _settle(self, link: _Link, outcome: Future[None]) -> None:
+        error, known = outcome.exception(), link.error
+        try:
+            if error is None:
+                link.error = link.offer = None
+                link.failures = 0
+            else:
+                link.failures += 1
+                link.error = (
+                    f"{link.remote}: {error}" if isinstance(error, PeerError) else str(error)
+                )
+                if not isinstance(error, PeerError | CommitError):
+                    log.error("%s: a refresh failed", self.holding.name, exc_info=error)
+                elif link.error != known and not self.holding.retired:
+                    log.warning("%s: %s", self.holding.name, link.error)
+        finally:
+            self._turn.release()
+        self._plan(link, self._interval(link, failed=error is not None))
+
+    def _interval(self, link: _Link, failed: bool) -> float:
+        interval: float = min(2 ** min(link.failures or 8, 8) / 2, MAX_EMPTY_RETRY)
         if state := self.holding.live:
-            timers = _timers(state)
-            # A zone whose refresh is longer than its expiry must not lapse between checks.
-            interval = min(timers.retry if self._failures else timers.refresh, timers.expire / 2)
+            timers = state.timers
+            # A zone whose refresh is longer than its time left must not lapse between checks.
+            left = timers.expire if failed else self.holding.expires_at - time.time()
+            interval = min(timers.retry if failed else timers.refresh, left / 2)
         # Spread out zones that were loaded together.
         return min(max(interval * random.uniform(0.9, 1), MIN_INTERVAL), MAX_INTERVAL)
 
-    def _ask_primaries(self, retransfer: bool) -> bool:
-        """Ask each, since one that lags must not hide another's newer version.
+    def _follow(self, link: _Link, offer: Offer, retransfer: bool) -> Future[None]:
+        holding, theirs = self.holding, offer.serial
+        base = None if retransfer else holding.state
+        link.offer = None
+        if base and theirs is not None:
+            ours = serial(base.zone)
+            if theirs == ours:
+                return self._confirm(base, offer)
+            if not is_newer(theirs, ours):
+                if not holding.expired:
+                    raise self._not_newer(theirs, ours)
+                base = None  # once the zone has expired, any version is better than none
+        try:
+            zone, change, expire = self._fetch(link, base)
+        except PeerError:
+            link.offer = theirs
+            raise
+        offer = offer._replace(expire=offer.expire if expire is None else expire)
+        if base and not is_newer(sent := serial(zone), ours := serial(base.zone)):
+            if sent == ours and offer.serial is None:
+                return self._confirm(base, offer)
+            if sent == ours or not holding.expired:
+                link.offer = offer.serial
+                raise self._not_newer(sent, ours)
+        try:
+            return self._accept(link, zone, change, offer)
+        except CommitError:
+            link.offer = serial(zone)
+            raise
 
-        Returns whether the zone is now as new as any primary that replied.
-        """
-        holding = self.holding
-        first, self._notifiers = self._notifiers, set()
-        before = holding.served
-        confirmed, offers, errors = False, [], []
-        for remote in sorted(
-            holding.spec.primaries, key=lambda remote: remote.address not in first
-        ):
-            if first and remote.address not in first and holding.served is not before:
-                break  # the news has come, and a dead primary would delay the next
-            try:
-                if holding.state is None or (retransfer and not confirmed):
-                    self._transfer(remote)
-                else:
-                    offers.append(ask_serial(remote, holding.origin, self._limits))
-                    self._follow(remote, holding.state, offers[-1], confirmed)
-                confirmed = True
-            except (PeerError, CommitError) as error:
-                errors.append(f"{remote}: {error}" if isinstance(error, PeerError) else str(error))
-                if holding.retired:
-                    return False
-                log.warning("%s: %s", holding.name, errors[-1])
-        state = holding.state
-        fresh = confirmed and not (state and any(is_newer(n, serial(state.zone)) for n in offers))
-        holding.error = None if fresh else "; ".join(dict.fromkeys(errors))
-        return fresh
+    def _not_newer(self, theirs: int, ours: int) -> PeerError:
+        remedy = f"`hairpin reload {self.holding.name} --retransfer` takes it all the same"
+        return PeerError(f"its serial {theirs} is not newer than {ours} ({remedy})")
 
-    def _follow(self, remote: Remote, state: State, theirs: int, confirmed: bool) -> None:
-        ours = serial(state.zone)
-        if theirs == ours:
-            if not confirmed:
-                self._confirm(state)
-        elif is_newer(theirs, ours) or self.holding.expired:
-            # Once the zone has expired, any version is better than none.
-            self._transfer(remote, state if is_newer(theirs, ours) else None)
-        else:
-            remedy = f"`hairpin reload {self.holding.name} --retransfer` takes it all the same"
-            raise PeerError(f"its serial {theirs} is not newer than {ours} ({remedy})")
-
-    def _confirm(self, state: State) -> None:
-        holding = self.holding
-        with holding.lock:
-            if holding.retired:
-                return
-            holding.state = replace(state, checked_at=time.time())
-            try:
-                holding.journal.append(state, holding.state.checked_at, None)
-            except JournalError as error:
-                log.error("%s", error)  # the data is still good, so it stays in service
-            holding.expired = False
-            self._catalog.show(holding)
-            self._catalog.tidy(holding)
-
-    def _fetch(self, remote: Remote, base: State | None) -> Received:
-        holding = self.holding
-        limits = replace(self._limits, size=holding.spec.transfer_limit or self._limits.size)
+    def _fetch(self, link: _Link, base: State | None) -> Received:
+        holding, remote, limits = self.holding, link.remote, self._context.limits
+        if holding.spec.transfer_limit:
+            limits = replace(limits, size=holding.spec.transfer_limit)
+        edns = link.primary.speaks_edns
         if base:
             try:
-                return fetch(remote, holding.origin, base.zone, limits)
+                return fetch(remote, holding.origin, base.zone, limits, edns)
             except UnreachableError:
                 raise
             except PeerError as error:
                 log.info("%s: IXFR from %s: %s; trying AXFR", holding.name, remote, error)
         try:
-            received = fetch(remote, holding.origin, None, limits)
+            return fetch(remote, holding.origin, None, limits, edns)
         except PeerError as error:
             raise PeerError(f"transfer failed: {error}") from None
-        if base and not is_newer(theirs := serial(received.zone), ours := serial(base.zone)):
-            raise PeerError(f"it sent serial {theirs}, which is not newer than {ours}")
-        return received
 
-    def _transfer(self, remote: Remote, base: State | None = None) -> None:
-        holding = self.holding
-        zone, change = self._fetch(remote, base)
-        if base and change:
-            state = base.after(zone, change)
+    def _confirm(self, state: State, offer: Offer) -> Future[None]:
+        checked_at = max(_vouched_at(state, offer), state.checked_at)
+        return self._under_lock(
+            partial(self._context.holdings.confirm, self.holding, state, checked_at)
+        )
+
+    def _accept(self, link: _Link, zone: Zone, change: Change | None, offer: Offer) -> Future[None]:
+        holding, before = self.holding, self.holding.state
+        if before is None:
+            state = holding.first_state(zone)
+        elif change:
+            state = before.after(zone, change)
         else:
-            history = base.history_to(zone) if base and holding.spec.allow_transfer else ()
-            state = State(zone, None, history, time.time())
-        with holding.lock:
-            self._catalog.commit(holding, state, change)
-        self._watch_expiry()
-        how = "IXFR" if change else "AXFR"
-        log.info("%s: serial %d by %s from %s", holding.name, serial(zone), how, remote)
+            state = before.replaced_by(zone, None, bool(holding.spec.allow_transfer))
+        if offer.expire is not None:
+            state = replace(state, checked_at=_vouched_at(state, offer))
+
+        def announce(outcome: Future[None]) -> None:
+            if outcome.exception():
+                link.offer = serial(zone)
+            else:
+                how = "IXFR" if change else "AXFR"
+                log.info(
+                    "%s: serial %d by %s from %s", holding.name, serial(zone), how, link.remote
+                )
+                self._context.on_refresh(self, zone, change)
+
+        done = self._under_lock(partial(self._context.holdings.submit, holding, state, change))
+        done.add_done_callback(announce)
+        return done
+
+    def _under_lock(self, begin: Callable[[], Future[None]]) -> Future[None]:
+        """No thread waits for the new version to be served."""
+        holding = self.holding
+
+        def end(outcome: Future[None]) -> None:
+            holding.lock.release()
+            if not outcome.exception():
+                self.refreshed_at = time.time()
+                self._context.on_refresh(self, None, None)
+
+        self._context.holdings.lock(holding)
+        try:
+            if holding.frozen:
+                raise CommitError("the zone is frozen")
+            done = begin()
+        except BaseException:
+            holding.lock.release()
+            raise
+        done.add_done_callback(end)
+        return done
+
+
+def _error_of(link: _Link) -> str | None:
+    silence = link.primary.error
+    return f"{link.remote}: {silence}" if silence else link.error
+
+
+def _vouched_at(state: State, offer: Offer) -> float:
+    """When the source of the sender's copy was last heard from (RFC 7314 section 4)."""
+    spent = 0 if offer.expire is None else max(state.timers.expire - offer.expire, 0)
+    return offer.asked_at - spent

@@ -1,60 +1,56 @@
 """Reading a zone file, and knowing later whether it must be read again."""
 
+import os
+import stat
+import struct
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.zone import Zone
 
 Progress: TypeAlias = Callable[[int, int], None]
+Stamp: TypeAlias = bytes
 
 # A file system's clock ticks coarsely, so a file written just now can change again unseen.
 _FINE_TICK_NS, _COARSE_TICK_NS = 20_000_000, 2_000_000_000
+_STAMP = struct.Struct("QQqdq")
 
 
-class _Stamp(NamedTuple):
-    device: int
-    inode: int
-    size: int
-    modified: int
-    changed: int
+def _packed(info: os.stat_result) -> Stamp:
+    return _STAMP.pack(info.st_dev, info.st_ino, info.st_size, info.st_mtime, info.st_ctime_ns)
 
 
-def _stamp(path: Path) -> _Stamp | None:
+def stamp(path: str) -> Stamp | None:
     try:
-        stat = path.stat()
+        return _packed(os.stat(path))
     except OSError:
         return None
-    return _Stamp(stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
 
 
-def _settled_stamp(path: Path, before: int) -> _Stamp | None:
+def settled_stamp(path: str, before: int) -> Stamp | None:
     """None if the file may have changed since the time `before`."""
-    stamp = _stamp(path)
-    if stamp is None:
-        return None
-    tick = _FINE_TICK_NS if stamp.changed % 1_000_000_000 else _COARSE_TICK_NS
     try:
-        # A link that was pointed at an older file meanwhile has the later time.
-        changed = max(stamp.changed, path.lstat().st_ctime_ns)
+        info = own = os.lstat(path)
+        if stat.S_ISLNK(own.st_mode):
+            info = os.stat(path)
     except OSError:
         return None
-    return stamp if changed + tick < before else None
+    tick = _FINE_TICK_NS if info.st_ctime_ns % 1_000_000_000 else _COARSE_TICK_NS
+    # A link that was pointed at an older file meanwhile has the later time.
+    return _packed(info) if max(info.st_ctime_ns, own.st_ctime_ns) + tick < before else None
 
 
-@dataclass(frozen=True)
-class Sources:
-    """The files behind one version of a zone, as they were when they were read."""
+# The files behind one version of a zone, as they were when they were read: the stamp of the zone
+# file alone, or with includes the stamp of each.
+Sources: TypeAlias = Stamp | dict[str, Stamp | None]
 
-    file: Path
-    stamps: dict[Path, _Stamp | None]
 
-    def are_current(self, file: Path) -> bool:
-        unchanged = (stamp and stamp == _stamp(path) for path, stamp in self.stamps.items())
-        return file == self.file and all(unchanged)
+def are_current(sources: Sources | None, file: str) -> bool:
+    if isinstance(sources, dict):
+        return file in sources and all(are_current(each, path) for path, each in sources.items())
+    return sources is not None and sources == stamp(file)
 
 
 class Reading(NamedTuple):
@@ -64,13 +60,24 @@ class Reading(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def read(file: Path, origin: Name | None, progress: Progress | None) -> Reading:
-    from hairpin.compiler.text.zonefile import ZoneError, read_zone
+class Reader:
+    """Imports the reader of text, which a secondary or a start from an image does without."""
 
-    started = time.time_ns()
-    try:
-        result = read_zone(file, origin, progress=progress)
-    except ZoneError as error:
-        return Reading(None, errors=tuple(map(str, error.problems)))
-    stamps = {path: _settled_stamp(path, started) for path in (file, *result.sources)}
-    return Reading(result.zone, Sources(file, stamps), (), tuple(map(str, result.warnings)))
+    def __init__(self) -> None:
+        from hairpin.compiler.text import zonefile
+
+        self._zonefile = zonefile
+
+    def read(self, file: str, origin: Name | None, progress: Progress | None = None) -> Reading:
+        started = time.time_ns()
+        try:
+            result = self._zonefile.read_zone(file, origin, progress=progress)  # type: ignore[arg-type, unused-ignore]
+        except self._zonefile.ZoneError as error:
+            return Reading(None, errors=tuple(map(str, error.problems)))
+        sources: Sources | None
+        if len(result.sources) > 1:
+            paths = file, *map(str, result.sources)
+            sources = {path: settled_stamp(path, started) for path in paths}
+        else:
+            sources = settled_stamp(file, started)
+        return Reading(result.zone, sources, (), tuple(map(str, result.warnings)))

@@ -1,90 +1,117 @@
 """One zone as the server holds it."""
 
+import math
 import threading
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+import time
 
 from hairpin.compiler.zone.name import Name, to_text
 from hairpin.compiler.zone.zone import Zone
-from hairpin.control.transfer.fragments import FragmentCache
 
 from .files import Sources
 from .journal import Journal
+from .ledger import Entry
 from .spec import ZoneSpec
-from .state import State, size_of
+from .state import State
 
 # A smaller zone's snapshot is written so quickly that the first update can wait for it.
-_SNAPSHOT_AHEAD_BYTES = 256 << 10
-
-
-@dataclass(frozen=True)
-class ZoneStatus:
-    origin: str
-    serial: int | None  # None: not being served
-    source: str
-    loaded_at: float | None  # when it was last loaded, updated, or confirmed by a primary
-    error: str | None
+LARGE_ZONE_BYTES = 256 << 10
 
 
 class Holding:
-    """Whoever changes the state or the journal holds `lock`. Readers take `state` as it is."""
+    """Whoever changes the state or the journal holds `lock`. Readers take `state` as it is.
 
-    def __init__(self, origin: Name, spec: ZoneSpec, folder: Path) -> None:
+    There may be many thousands, so each is small, and has a journal only once it needs one.
+    """
+
+    __slots__ = (
+        "_folder",
+        "error",
+        "expires_at",
+        "former",
+        "frozen",
+        "known_journal",
+        "lock",
+        "origin",
+        "retired",
+        "served",
+        "sources",
+        "spec",
+        "state",
+        "ticket",
+    )
+
+    def __init__(self, origin: Name, spec: ZoneSpec, folder: str, ticket: int) -> None:
         self.origin = origin
         self.spec = spec
+        self.ticket = ticket  # of the newest load that has dealt with the zone
         self.lock = threading.Lock()
-        self.journal = Journal(folder, origin, primary=not spec.primaries)
         self.state: State | None = None
+        self.former: Entry | None = None  # what was last served, while there is no state
+        self.served: Zone | None = None  # what queries get; it lags while a change is published
+        self.expires_at = math.inf  # by the wall clock, which alone runs while the server is down
         self.sources: Sources | None = None
-        self.error: str | None = None  # from the file or the primaries
-        self.expired = False
+        self.error: str | None = None  # from the file
+        self.frozen = False  # by the operator
         self.retired = False  # no longer the server's: nothing may be written or published
-        self.cache = FragmentCache()
-        self._unavailable = Zone.unavailable(origin)
+        self.known_journal: Journal | None = None
+        self._folder = folder
 
-    @cached_property
+    @property
     def name(self) -> str:
         return to_text(self.origin)
+
+    @property
+    def journal(self) -> Journal:
+        if self.known_journal is None:
+            self.known_journal = Journal(self._folder, self.origin, not self.spec.primaries)
+        return self.known_journal
+
+    @property
+    def has_journal(self) -> bool:
+        return self.known_journal is not None and self.known_journal.started
+
+    @property
+    def journal_problem(self) -> str | None:
+        return self.known_journal.problem if self.known_journal else None
+
+    @property
+    def expired(self) -> bool:
+        return self.expires_at <= time.time()
 
     @property
     def live(self) -> State | None:
         return None if self.expired else self.state
 
-    @property
-    def served(self) -> Zone:
+    def due_zone(self) -> Zone:
+        """What queries should get."""
         state = self.live
-        return state.zone if state else self._unavailable
+        return state.zone if state else Zone.unavailable(self.origin)
+
+    def first_state(self, zone: Zone) -> State:
+        state = State(zone, None if self.spec.primaries else zone, (), time.time())
+        return self.former.recalled_in(state) if self.former else state
 
     def needs_journal(self, state: State | None) -> bool:
         if state is None:
             return False
-        if self.spec.primaries or state.has_updates or state.history:
+        spec = self.spec
+        if spec.primaries or state.history or state.has_updates:
             return True
-        return bool(self.spec.allow_update) and size_of(state.zone) > _SNAPSHOT_AHEAD_BYTES
+        return bool(spec.allow_update) and (self.has_journal or state.zone.size > LARGE_ZONE_BYTES)
 
     def store(self, state: State | None) -> None:
-        """Write the journal afresh. Raises JournalError."""
-        self.journal.rewrite(state if self.needs_journal(state) else None)
+        """Write the journal afresh, or remove it. Raises JournalError."""
+        if self.needs_journal(state):
+            self.journal.rewrite(state)
+        elif self.known_journal:
+            self.known_journal.rewrite(None)
 
     def adopt(self, state: State | None) -> None:
-        if state and self.state and state.zone.names.runs[-1] is not self.state.zone.names.runs[-1]:
-            self.cache = FragmentCache()  # it would keep the whole old version in memory
         self.state = state
+        if self.spec.primaries:
+            self.expires_at = state.checked_at + state.timers.expire if state else math.inf
 
     def retire(self) -> None:
         self.retired = True
-        self.journal.forget()
-
-    def status(self) -> ZoneStatus:
-        spec, state = self.spec, self.state
-        source = ", ".join(map(str, spec.primaries)) or str(spec.file or "image")
-        expired = "expired: no primary confirmed it within the SOA's time" if self.expired else None
-        errors = dict.fromkeys(filter(None, (expired, self.error, self.journal.problem)))
-        return ZoneStatus(
-            self.name,
-            self.served.serial,
-            source,
-            state.checked_at if state else None,
-            "; ".join(errors) or None,
-        )
+        if self.known_journal:
+            self.known_journal.forget()

@@ -1,27 +1,49 @@
 """All the zones held, and the one way in which they change: disk, then queries, then NOTIFY."""
 
 import logging
-import threading
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.zone import Zone
-from hairpin.control.transfer.notifier import Notifier
-from hairpin.control.transfer.peer import Limits
 
-from .change import Change
+from .change import Change, serial
+from .files import Progress
 from .holding import Holding
 from .journal_format import JournalError
+from .ledger import Entry, Ledger
 from .scheduler import Scheduler
+from .serial import is_newer, later
+from .shelf import Shelf
 from .state import State
+
+_CLOSING_SECONDS = 0.5
 
 log = logging.getLogger(__name__)
 
 
 class CommitError(Exception):
     """A new version was not taken into service. The last good one stays, on disk too."""
+
+
+class Publisher(Protocol):
+    def submit(
+        self, changes: Mapping[Name, Zone | None], progress: Progress | None = None
+    ) -> Future[None]: ...
+
+    def set_deadline(self, origin: Name, when: float | None) -> None: ...
+
+
+class Step(NamedTuple):
+    """A holding whose new state is stored and adopted, and the state to go back to."""
+
+    holding: Holding
+    before: State | None
 
 
 @dataclass(frozen=True)
@@ -40,91 +62,182 @@ class _Compaction:
             log.error("%s", error)
 
 
-class Catalog:
-    """Take a holding's lock before calling anything here that changes it."""
+class Holdings:
+    """Zones share no lock. Take a holding's own before calling anything here that changes it.
 
-    def __init__(self, publish: Callable[[list[Zone]], None], limits: Limits) -> None:
-        self.holdings: Mapping[Name, Holding] = {}
-        self.notifier = Notifier(limits)
-        self._publish = publish
-        self._lock = threading.Lock()
-        self._served: dict[Name, Zone] = {}
-        self._waiting: set[Holding] = set()  # in `show`, and so locked by their callers
+    `on_change` hears of each zone that has gone or has a new version, and whether that shares its
+    table with the last. It must not block.
+    """
+
+    def __init__(self, state_dir: str, on_change: Callable[[Holding, bool], None]) -> None:
+        self.by_origin: dict[Name, Holding] = {}
+        self.shelf = Shelf(f"{state_dir}/zones")
+        self.ledger = Ledger(f"{state_dir}/serials")
+        self.publisher: Publisher | None = None  # None: the first load, which the caller serves
+        self.closed = False
+        self._on_change = on_change
         self._compactor = Scheduler("compaction", 1)
 
-    @property
-    def zones(self) -> list[Zone]:
-        return list(self._served.values())
+    def all(self) -> list[Holding]:
+        return list(self.by_origin.values())
 
-    def replace(
-        self, holdings: Mapping[Name, Holding], changed: Mapping[Name, Zone], publish: bool
-    ) -> None:
-        """Hold another set of zones, in which `changed` are new or newer. Raises CommitError."""
-        with self._lock:
-            served = {origin: changed.get(origin) or self._served[origin] for origin in holdings}
-            if publish and served != self._served:
-                self._serve(served)
-            self._served, self.holdings = served, holdings
+    def serve_with(self, publisher: Publisher) -> None:
+        self.publisher = publisher
+        for holding in self.by_origin.values():
+            if holding.spec.primaries:
+                self.set_deadline(holding)
 
-    def show(self, holding: Holding) -> None:
-        """Serve what one holding now has. Raises CommitError.
+    def lock(self, holding: Holding) -> None:
+        """Raises CommitError if the zone or the server goes, before or during the wait."""
+        while not self.closed:
+            if holding.lock.acquire(timeout=0.1):
+                if not holding.retired and not self.closed:
+                    return
+                holding.lock.release()
+                break
+        raise CommitError("the server is stopping" if self.closed else "the zone has been removed")
 
-        A flip waits for the readers of the one before, so those in the queue share the next.
-        """
-        self._waiting.add(holding)
-        with self._lock:
-            queued = {each.origin: each.served for each in self._waiting.copy()}
-            self._waiting.remove(holding)
-            if len(queued) > 1 and self._served[holding.origin] is not holding.served:
-                with suppress(CommitError):  # each then tries alone, and only the culprit fails
-                    self._serve(self._served | queued)
-            if self._served[holding.origin] is not holding.served:
-                self._serve(self._served | {holding.origin: holding.served})
-
-    def _serve(self, served: dict[Name, Zone]) -> None:
+    @contextmanager
+    def locked(self, holding: Holding) -> Iterator[None]:
+        self.lock(holding)
         try:
-            self._publish(list(served.values()))
-        except Exception as error:  # whatever the cause, the journals must be put back
-            raise CommitError(f"cannot serve the new version: {error}") from error
-        self._served = served
+            yield
+        finally:
+            holding.lock.release()
 
-    def commit(self, holding: Holding, state: State, change: Change | None) -> None:
+    def commit(self, holding: Holding, state: State | None, change: Change | None) -> None:
         """Store and serve `state`: one `change` on, or else wholly new. Raises CommitError."""
-        if holding.retired:
-            raise CommitError("the zone is no longer served")
-        before, expired = holding.state, holding.expired
+        self.submit(holding, state, change).result()
+
+    def submit(self, holding: Holding, state: State | None, change: Change | None) -> Future[None]:
+        """As `commit`, without waiting to be served. Keep the lock until the future is done."""
+        before = holding.state
         try:
-            if before and change:
+            if before and state and change:
+                self.ledger.save(holding.origin)
                 holding.journal.append(before, state.checked_at, change)
             else:
                 holding.store(state)
         except JournalError as error:
-            raise CommitError(str(error)) from None
+            if not holding.spec.primaries:
+                raise CommitError(str(error)) from None
+            holding.journal.forget()  # the copy on disk is behind, so no step can follow it
+            log.error("%s: serving from memory: %s", holding.name, error)
         holding.adopt(state)
-        holding.expired = False
-        try:
-            self.show(holding)
-        except CommitError:
-            holding.expired = expired
-            self.roll_back(holding, before)
-            raise
-        self.notifier.announce(holding)
-        self.tidy(holding)
+        doubts = state and state.doubt, before and before.doubt
+        if state and not change and (state.filed or doubts != (None, None)):
+            self.ledger.note(holding.origin, Entry.of(state))
+        if not change:
+            try:
+                self.ledger.save(holding.origin)
+            except JournalError as error:
+                log.error("%s", error)  # the zone's next step tries again, and waits for it
+        return self.publish([Step(holding, before)])
 
-    def roll_back(self, holding: Holding, state: State | None) -> None:
+    def confirm(self, holding: Holding, state: State, checked_at: float) -> Future[None]:
+        """A primary vouches for the version held. Keep the lock until the future is done."""
+        if checked_at > state.checked_at + 0.5 or holding.journal_problem:
+            holding.adopt(replace(state, checked_at=checked_at))
+            known = holding.journal_problem
+            try:
+                holding.journal.append(state, checked_at, None)
+            except JournalError as error:
+                if str(error) != known:
+                    log.error("%s: serving from memory: %s", holding.name, error)
+        return self.publish([Step(holding, holding.state)])
+
+    def publish(
+        self,
+        steps: Sequence[Step],
+        leaving: Sequence[Holding] = (),
+        progress: Progress | None = None,
+    ) -> Future[None]:
+        """Serve what the holdings now have, all of them or none. The future has any CommitError."""
+        changes: dict[Name, Zone | None] = {holding.origin: None for holding in leaving}
+        for holding, _ in steps:
+            if (zone := holding.due_zone()) is not holding.served:
+                changes[holding.origin] = zone
+        done: Future[None] = Future()
+
+        def finish(error: BaseException | None) -> None:
+            try:
+                if error is None:
+                    self._served(steps, leaving, changes)
+                elif not self.closed:  # else what is stored is served by the next start
+                    for step in steps:
+                        self._roll_back(*step)
+            finally:
+                if error is None:
+                    done.set_result(None)
+                else:
+                    cause = "the server is stopping" if self.closed else error
+                    done.set_exception(CommitError(f"cannot serve the new version: {cause}"))
+
+        if changes and self.publisher:
+            published = self.publisher.submit(changes, progress)
+            published.add_done_callback(lambda outcome: finish(_failure(outcome)))
+        else:
+            finish(None)
+        return done
+
+    def _served(
+        self, steps: Sequence[Step], leaving: Sequence[Holding], changes: Mapping[Name, Zone | None]
+    ) -> None:
+        for holding in leaving:
+            holding.retire()
+            holding.expires_at = math.inf
+            if changes[holding.origin] is None:
+                del self.by_origin[holding.origin]
+            self._on_change(holding, False)
+            if holding.spec.primaries:
+                self.set_deadline(holding)
+        for holding, _ in steps:
+            self.by_origin[holding.origin] = holding
+            if holding.spec.primaries:
+                self.set_deadline(holding)
+            if zone := changes.get(holding.origin):
+                was, holding.served = holding.served, zone
+                if self.publisher:
+                    self._on_change(holding, was is not None and _share_table(was, zone))
+            if holding.known_journal and holding.known_journal.overgrown:
+                self._compactor.schedule(_Compaction(holding))
+
+    def set_deadline(self, holding: Holding) -> None:
+        if self.publisher:
+            when = holding.expires_at
+            self.publisher.set_deadline(holding.origin, None if when == math.inf else when)
+
+    def _roll_back(self, holding: Holding, state: State | None) -> None:
+        failed, holding.sources = holding.state, None
+        if failed is state or self.by_origin.get(holding.origin) is not holding:
+            return
+        if failed and state:
+            # A secondary may have fetched the failed version meanwhile, and its serial comes again.
+            number = serial(failed.zone)
+            doubt = later(state.doubt, number) if is_newer(number, serial(state.zone)) else None
+            state = replace(state, doubt=failed.doubt if doubt is None else doubt)
+            self.ledger.note(holding.origin, Entry.of(state))
         holding.adopt(state)
         with suppress(JournalError):  # it shows in the status, and the next write starts afresh
             holding.journal.forget()
-            holding.store(state)
-
-    def tidy(self, holding: Holding) -> None:
-        if holding.journal.overgrown:
-            self._compactor.schedule(_Compaction(holding))
+            holding.journal.rewrite(state if holding.needs_journal(state) else None)
+            self.ledger.save()
 
     def close(self) -> None:
-        """Returns once no change is under way."""
-        self.notifier.close()
+        """Changes under way get a moment to end. A journal stays sound wherever it is cut off."""
+        self.closed = True
         self._compactor.close()
-        for holding in self.holdings.values():
-            with holding.lock:
+        deadline = time.monotonic() + _CLOSING_SECONDS
+        for holding in self.all():
+            if holding.lock.acquire(timeout=max(deadline - time.monotonic(), 0)):
                 holding.retire()
+                holding.lock.release()
+
+
+def _share_table(one: Zone, other: Zone) -> bool:
+    mine, theirs = one.names.runs, other.names.runs
+    return bool(mine and theirs) and mine[-1] is theirs[-1]
+
+
+def _failure(outcome: Future[None]) -> BaseException | None:
+    return CommitError("it was cancelled") if outcome.cancelled() else outcome.exception()

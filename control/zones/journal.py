@@ -1,11 +1,14 @@
-"""One zone's journal on disk. A write that returns is durable; one that fails changes nothing."""
+"""One zone's journal on disk. A write that fails changes nothing.
+
+A primary's write is durable when it returns. A secondary's copy can be fetched again, so it is
+synced only where a power cut could otherwise destroy an older copy.
+"""
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from pathlib import Path
-from urllib.parse import quote
 
 from hairpin.compiler.zone.name import Name, labels
 
@@ -15,41 +18,70 @@ from .state import State
 
 # Steps are folded into the snapshot once they are as large as it is, within these bounds.
 MIN_STEP_BYTES, MAX_STEP_BYTES = 256 << 10, 4 << 20
+PRIMARY, SECONDARY = ".primary", ".secondary"
+SCRATCH = _NEW, _COMPACTED = "-new", "-compacted"
 _MAX_STEM = 200
+_UNSAFE = re.compile(rb"[^\w~-]")
 
 
-def _stem(origin: Name) -> str:
-    stem = ".".join(quote(label, safe="").replace(".", "%2E") for label in labels(origin)) or "@"
-    if len(stem) > _MAX_STEM:
-        return f"{stem[:100]}+{hashlib.sha256(origin).hexdigest()}"
-    return stem
+def stem(origin: Name) -> str:
+    """A file name that no other zone has."""
+    escaped = (_UNSAFE.sub(lambda byte: b"%%%02X" % byte[0][0], label) for label in labels(origin))
+    text = b".".join(escaped).decode() or "@"
+    if len(text) > _MAX_STEM:
+        return f"{text[:100]}+{hashlib.sha256(origin).hexdigest()}"
+    return text
 
 
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+def file_name(origin: Name, primary: bool) -> str:
+    return stem(origin) + (PRIMARY if primary else SECONDARY)
+
+
+def sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
 
 
-def _write(path: Path, mode: str, parts: Iterable[bytes]) -> int:
+def write(path: str, mode: str, parts: Iterable[bytes], durable: bool = True) -> int:
     """Returns the file's size."""
     with open(path, mode, opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.writelines(parts)
         file.flush()
-        os.fdatasync(file.fileno())
+        if durable:
+            os.fdatasync(file.fileno())
         return file.tell()
+
+
+def _size(path: str) -> int:
+    try:
+        return os.stat(path).st_size
+    except FileNotFoundError:
+        return 0
 
 
 class Journal:
     """Holds no descriptor, so that any number of zones can have one. The caller locks."""
 
-    def __init__(self, folder: Path, origin: Name, primary: bool) -> None:
-        self.path = folder / f"{_stem(origin)}.{'primary' if primary else 'secondary'}"
+    __slots__ = (
+        "_end",
+        "_folder",
+        "_generation",
+        "_origin",
+        "_primary",
+        "_snapshot_end",
+        "is_precious",
+        "path",
+        "problem",
+    )
+
+    def __init__(self, folder: str, origin: Name, primary: bool) -> None:
+        self.path = f"{folder}/{file_name(origin, primary)}"
         self.problem: str | None = None  # what is wrong with the file, until a write succeeds
-        self.frozen = False  # the file may hold data that exists nowhere else: never replace it
-        self._origin, self._primary = origin, primary
+        self.is_precious = False  # it may hold data that exists nowhere else: never replace it
+        self._folder, self._origin, self._primary = folder, origin, primary
         self._snapshot_end = self._end = 0  # zero: the next write starts the file afresh
         self._generation = 0
 
@@ -62,16 +94,11 @@ class Journal:
         allowed = min(max(self._snapshot_end, MIN_STEP_BYTES), MAX_STEP_BYTES)
         return self._end - self._snapshot_end > allowed
 
-    def _scratch(self, purpose: str) -> Path:
-        return self.path.with_name(f"{self.path.name}-{purpose}")
-
     def read(self) -> State | None:
         """The last good version, if any. Whatever stood in the way is left in `problem`."""
-        with suppress(OSError):
-            self._scratch("new").unlink(missing_ok=True)
-            self._scratch("compacted").unlink(missing_ok=True)
         try:
-            data = self.path.read_bytes()
+            with open(self.path, "rb", buffering=0) as file:
+                data = file.read()
             contents = decode(data, self._origin, self._primary)
         except FileNotFoundError:
             return None
@@ -79,32 +106,32 @@ class Journal:
             cause = error.strerror if isinstance(error, OSError) else error
             self._give_up(f"cannot be read: {cause}", isinstance(error, NewerJournalError))
             return None
-        serial = contents.state.zone.serial
+        zone = contents.state.zone
         if contents.damaged:
-            self._give_up(f"is damaged at byte {contents.end}, so it ends at serial {serial}")
+            self._give_up(f"is damaged at byte {contents.end}, so it ends at serial {zone.serial}")
             return contents.state
         self._snapshot_end, self._end = contents.snapshot_end, contents.end
         if torn := len(data) - contents.end:
             self.problem = (
                 f"{self.path}: the journal is torn: its last {torn} bytes are not a whole entry, "
-                f"so it ends at serial {serial}"
+                f"so it ends at serial {zone.serial}"
             )
         return contents.state
 
     def _give_up(self, what: str, newer: bool = False) -> None:
-        self.frozen = self._primary or newer
+        self.is_precious = self._primary or newer
         advice = (
             "the zone cannot change until you restore the file and restart, or move it and reload"
-            if self.frozen
+            if self.is_precious
             else "the next transfer or refresh replaces it"
         )
         self.problem = f"{self.path}: the journal {what}; {advice}"
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        if self.frozen and os.path.lexists(self.path):
+        if self.is_precious and os.path.lexists(self.path):
             raise JournalError(self.problem)
-        self.frozen = False
+        self.is_precious = False
         try:
             yield
         except OSError as error:
@@ -115,41 +142,46 @@ class Journal:
     def append(self, before: State, when: float, change: Change | None) -> None:
         """Add one step from the version `before`. Raises JournalError."""
         with self._writing():
-            if not self.started or not self.path.exists() or self.path.stat().st_size < self._end:
+            if not self.started or (size := _size(self.path)) < self._end:
                 self._replace(before)
-            try:
+            elif size > self._end:
                 os.truncate(self.path, self._end)
-                self._end = _write(self.path, "ab", [encode_step(when, change)])
+            try:
+                self._end = write(self.path, "ab", [encode_step(when, change)], self._primary)
             except OSError:
                 with suppress(OSError):
                     os.truncate(self.path, self._end)
                 raise
 
-    def rewrite(self, state: State | None) -> None:
+    def rewrite(self, state: State | None, durable: bool = False) -> None:
         """Hold just `state`, or remove the file. Raises JournalError."""
         with self._writing():
             if state:
-                self._replace(state)
-            elif self.path.exists():
+                self._replace(state, durable)
+            elif os.path.lexists(self.path):
                 self.forget()
-                self.path.unlink()
-                _sync_folder(self.path.parent)
+                os.unlink(self.path)
+                sync(self._folder)
 
-    def _replace(self, state: State) -> None:
-        folder, scratch = self.path.parent, self._scratch("new")
-        if not folder.is_dir():
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            _sync_folder(folder.parent)
+    def _replace(self, state: State, durable: bool = False) -> None:
+        durable |= self._primary
+        scratch = self.path + _NEW
+        if not os.path.isdir(self._folder):
+            os.makedirs(self._folder, 0o700, exist_ok=True)
+            sync(os.path.dirname(self._folder))
         try:
-            size = _write(scratch, "wb", encode_snapshot(state))
-            self._install(scratch, size, size)
-        finally:
-            scratch.unlink(missing_ok=True)
+            size = write(scratch, "wb", encode_snapshot(state), durable or _size(self.path) > 0)
+            self._install(scratch, size, size, durable)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(scratch)
+            raise
 
-    def _install(self, scratch: Path, snapshot_end: int, end: int) -> None:
-        scratch.replace(self.path)
+    def _install(self, scratch: str, snapshot_end: int, end: int, durable: bool) -> None:
+        os.replace(scratch, self.path)
         self.forget()  # until the new name is known to be durable
-        _sync_folder(self.path.parent)
+        if durable:
+            sync(self._folder)
         self._snapshot_end, self._end = snapshot_end, end
 
     def forget(self) -> None:
@@ -162,21 +194,21 @@ class Journal:
 
         Run it without the lock, which it takes only at the end, so that updates go on meanwhile.
         """
-        generation, folded, scratch = self._generation, self._end, self._scratch("compacted")
+        generation, folded, scratch = self._generation, self._end, self.path + _COMPACTED
 
         def run(lock: AbstractContextManager[object]) -> None:
             try:
-                size = _write(scratch, "wb", encode_snapshot(state))
+                size = write(scratch, "wb", encode_snapshot(state))
                 with lock:
                     if generation == self._generation:
-                        with self.path.open("rb") as file:
+                        with open(self.path, "rb") as file:
                             file.seek(folded)
                             later = file.read(self._end - folded)
-                        self._install(scratch, size, _write(scratch, "ab", [later]))
+                        self._install(scratch, size, write(scratch, "ab", [later]), self._primary)
             except OSError as error:
                 raise JournalError(f"{self.path}: cannot compact: {error.strerror}") from None
             finally:
                 with suppress(OSError):
-                    scratch.unlink()
+                    os.unlink(scratch)
 
         return run

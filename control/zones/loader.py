@@ -1,205 +1,233 @@
-"""Bringing the catalog into line with the configuration and the zone files."""
+"""Bringing the holdings into line with the configuration and the zone files."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 from hairpin.compiler.zone.name import Name, to_text
-from hairpin.compiler.zone.zone import Zone
-from hairpin.control.transfer.secondary import time_to_expiry
 
 from . import files
-from .change import is_same, serial
 from .files import Progress, Reading
-from .holding import Holding, ZoneStatus
-from .holdings import Catalog, CommitError
-from .journal_format import JournalError
-from .merge import ConflictError, merge
-from .serial import is_newer
+from .holding import LARGE_ZONE_BYTES, Holding
+from .holdings import CommitError, Holdings, Step
+from .intake import Intake, LoadReport
 from .spec import ZoneSpec
-from .state import State
+
+Stages: TypeAlias = Callable[[str], Progress]  # begins the stage of that name
+
+_SHARES = 1000  # of the progress, for each zone
+_BATCH_SECONDS = 0.01
 
 
-@dataclass(frozen=True)
-class LoadReport:
-    zones: list[Zone] = field(default_factory=list)  # all that are now held
-    errors: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
-class _Plan(NamedTuple):
+class _Renewal(NamedTuple):
     holding: Holding
     spec: ZoneSpec
-    reading: Reading | None  # None: the data stays as it is
+    reading: Reading
+
+
+@dataclass
+class _Batch:
+    """Zones that are served together, or not at all."""
+
+    steps: list[Step] = field(default_factory=list)
+    leaving: list[Holding] = field(default_factory=list)
+    locked: list[Holding] = field(default_factory=list)
+
+    def release(self, _: object = None) -> None:
+        while self.locked:
+            self.locked.pop().lock.release()
 
 
 class Loader:
-    """One load or reload. Files are read with no lock held, so updates go on meanwhile."""
+    """One load or reload. Files are read with no lock held, so updates go on meanwhile.
+
+    Loads that may add or remove zones must take turns; any other may run beside them. Where two
+    meet at one zone, that with the higher `ticket` wins.
+    """
 
     def __init__(
-        self, catalog: Catalog, folder: Path, only: Name | None, progress: Progress | None
+        self, holdings: Holdings, ticket: int, stages: Stages | None = None, dry: bool = False
     ) -> None:
         self.report = LoadReport()
-        self.nameless: list[ZoneStatus] = []  # broken files whose zone is not known
-        self.changed: list[Holding] = []  # have a new version, or new secondaries to tell
-        self._catalog, self._folder, self._only, self._progress = catalog, folder, only, progress
-        self._held = catalog.holdings
-        self._by_file = {h.spec.file: h for h in self._held.values() if h.spec.file}
+        self.nameless: dict[str, str] = {}  # broken files whose zone is not known, and the error
+        self.reconfigured: list[Holding] = []  # have other primaries, or secondaries to tell
+        self._holdings, self._ticket, self._stages = holdings, ticket, stages
+        self._intake = Intake(holdings, self.report, dry)
+        self._held = holdings.by_origin
+        self._wanted: dict[Name, Holding] = {}
+        self._rest = _Batch()
+        self._renewals: list[_Renewal] = []
+        self._under_way: list[tuple[Future[None], list[Step]]] = []
+        self._progress: Progress | None = None
 
-    def run(self, specs: Iterable[ZoneSpec], publish: bool) -> None:
-        plans: dict[Name, _Plan] = {}
-        for plan in self._plans(specs):
-            if plans.setdefault(plan.holding.origin, plan) is not plan:
-                self.report.errors.append(f"{plan.holding.name} is given twice; the first is used")
-        if self._only:
-            if self._only not in plans and self._only not in self._held:
-                self.report.errors.append(f"no zone {to_text(self._only)} is configured")
-            for origin, holding in self._held.items():
-                if origin != self._only:
-                    plans.setdefault(origin, _Plan(holding, holding.spec, None))
-        self._carry_out(plans, publish)
-        self.report.zones.extend(self._catalog.zones)
+    @cached_property
+    def _by_file(self) -> dict[str | None, Holding]:
+        return {each.spec.file: each for each in self._holdings.all() if each.spec.file}
 
-    def _plans(self, specs: Iterable[ZoneSpec]) -> Iterator[_Plan]:
+    @cached_property
+    def _reader(self) -> files.Reader:
+        return files.Reader()
+
+    def run(self, specs: Sequence[ZoneSpec], only: Name | None = None, thaw: bool = False) -> None:
+        """With `only`, no other zone is read or touched. With `thaw`, it may be frozen."""
+        self._only, self._thaw = only, thaw
+        try:
+            self._visit_all(specs)
+            self._finish()
+        except CommitError as error:
+            self.report.errors.append(str(error))
+        finally:
+            self._rest.release()
+        for future, steps in self._under_way:
+            if failure := future.exception():
+                self.report.add_error(str(failure))
+                for holding, _ in steps:
+                    holding.error = str(failure)
+        self._intake.finish(tidy=only is None and not self.nameless)
+
+    def _visit_all(self, specs: Sequence[ZoneSpec]) -> None:
+        show = self._stages("reading zones") if self._stages else None
+        done, total = 0, _SHARES * len(specs)
+        if show:
+            self._progress = lambda read, size: show(done + _SHARES * read // (size or 1), total)
         for spec in specs:
-            origin = spec.preloaded.origin if spec.preloaded else spec.origin
-            known = self._held.get(origin) if origin else self._by_file.get(spec.file or Path())
-            origin = origin or (known.origin if known else None)
-            if known and bool(known.spec.primaries) != bool(spec.primaries):
-                known = None
-            if self._only and origin not in (None, self._only):
-                if known:
-                    yield _Plan(known, spec, None)
-                continue
-            reading = self._read(spec, known)
-            if reading and reading.zone:
-                origin = reading.zone.origin
-                known = self._held.get(origin)
-                known = None if known and known.spec.primaries else known
-            if self._only not in (None, origin):
-                continue
-            if reading:
-                self.report.errors.extend(reading.errors)
-                self.report.warnings.extend(reading.warnings)
-            if origin:
-                yield _Plan(known or Holding(origin, spec, self._folder), spec, reading)
-            elif reading and spec.file:
-                status = ZoneStatus(spec.file.name, None, str(spec.file), None, reading.errors[0])
-                self.nameless.append(status)
+            if self._holdings.closed:
+                raise CommitError("the server is stopping")
+            self._visit(spec)
+            done += _SHARES
+            if show:
+                show(done, total)
+
+    def _known(self, origin: Name | None, spec: ZoneSpec) -> Holding | None:
+        known = self._held.get(origin) if origin else None
+        return known if known and bool(known.spec.primaries) == bool(spec.primaries) else None
+
+    def _visit(self, spec: ZoneSpec) -> None:
+        origin = spec.preloaded.origin if spec.preloaded else spec.origin
+        if origin is None and (known := self._by_file.get(spec.file)):
+            origin = known.origin
+        if self._only and origin not in (None, self._only):
+            return
+        reading = self._read(spec, self._known(origin, spec))
+        if reading and reading.zone:
+            origin = reading.zone.origin
+        if self._only not in (None, origin):
+            return
+        if reading:
+            self.report.errors += reading.errors
+            self.report.warnings += reading.warnings
+        if origin is None:
+            self.nameless[str(spec.file)] = reading.errors[0] if reading else ""
+        elif origin in self._wanted:
+            self.report.errors.append(f"{to_text(origin)} is given twice; the first is used")
+        elif known := self._known(origin, spec):
+            self._wanted[origin] = known
+            self._renew(known, spec, reading)
+        else:
+            holding = Holding(origin, spec, self._holdings.shelf.folder, self._ticket)
+            self._wanted[origin] = holding
+            self._intake.take(holding, reading)
+            self._rest.steps.append(Step(holding, None))
 
     def _read(self, spec: ZoneSpec, known: Holding | None) -> Reading | None:
+        """None: the data stays as it is."""
         if spec.primaries:
+            return None
+        if known and _same_rights(known.spec, spec) and not known.journal_problem:
+            if spec.preloaded and spec.preloaded is known.spec.preloaded and not known.error:
+                return None
+            if spec.file and not spec.preloaded and files.are_current(known.sources, spec.file):
+                return None
+        if known and known.frozen and not self._thaw:
+            self._leave_frozen(known)
             return None
         if spec.preloaded:
             return Reading(spec.preloaded)
         if spec.file is None:
             return Reading(None, errors=("a zone needs a file or primaries",))
-        if known and known.sources and known.sources.are_current(spec.file):
-            same_rights = bool(known.spec.allow_update) == bool(spec.allow_update)
-            if same_rights and not known.journal.problem:
-                return None
-        return files.read(spec.file, spec.origin, self._progress)
+        return self._reader.read(spec.file, spec.origin, self._progress)
 
-    def _carry_out(self, plans: dict[Name, _Plan], publish: bool) -> None:
-        holdings = {origin: plan.holding for origin, plan in plans.items()}
-        leaving = [h for origin, h in self._held.items() if holdings.get(origin) is not h]
-        shown: dict[Name, Zone] = {}
-        undo: list[tuple[Holding, State | None]] = []
-        specs = [(holding, holding.spec) for holding in holdings.values()]
-        with ExitStack() as locks:
-            for holding in leaving:
-                locks.enter_context(holding.lock)
-            for origin, (holding, spec, reading) in plans.items():
-                is_new = self._held.get(origin) is not holding
-                tell = is_new or spec.notify != holding.spec.notify
-                holding.spec = spec
-                if is_new or reading:
-                    locks.enter_context(holding.lock)
-                    if is_new:
-                        self._restore(holding)
-                    before, was_served = holding.state, holding.served
-                    if reading:
-                        self._take(holding, reading, is_new)
-                    if holding.state is not before:
-                        undo.append((holding, before))
-                    shown[origin] = holding.served
-                    tell = tell or holding.served is not was_served
-                if tell:
-                    self.changed.append(holding)
-            try:
-                self._catalog.replace(holdings, shown, publish)
-            except CommitError as error:
-                self.report.errors.append(str(error))
-                self.changed.clear()
-                for holding, state in undo:
-                    self._catalog.roll_back(holding, state)
-                    holding.sources, holding.error = None, str(error)
-                for holding, spec in specs:
-                    holding.spec = spec
+    def _leave_frozen(self, holding: Holding) -> None:
+        note = f"{holding.name} is frozen; `hairpin zone thaw {holding.name}` reads its file"
+        (self.report.errors if self._only else self.report.warnings).append(note)
+
+    def _renew(self, holding: Holding, spec: ZoneSpec, reading: Reading | None) -> None:
+        if reading is None:
+            self._reconfigure(holding, spec)
+            return
+        renewal = _Renewal(holding, spec, reading)
+        if reading.zone and reading.zone.size > LARGE_ZONE_BYTES:
+            self._publish_apart([renewal])
+        else:
+            self._renewals.append(renewal)
+
+    def _reconfigure(self, holding: Holding, spec: ZoneSpec) -> bool:
+        if holding.ticket > self._ticket:
+            return False
+        was, holding.spec, holding.ticket = holding.spec, spec, self._ticket
+        if (was.notify, was.primaries) != (spec.notify, spec.primaries):
+            self.reconfigured.append(holding)
+        return True
+
+    def _join(self, batch: _Batch, renewal: _Renewal) -> None:
+        holding, spec, reading = renewal
+        self._holdings.lock(holding)
+        batch.locked.append(holding)
+        if self._reconfigure(holding, spec):
+            if holding.frozen and not self._thaw:
+                self._leave_frozen(holding)
                 return
-            for holding in leaving:
-                holding.retire()
+            before = holding.state
+            self._intake.take(holding, reading, self._thaw)
+            batch.steps.append(Step(holding, before))
 
-    def _restore(self, holding: Holding) -> None:
-        state = holding.journal.read()
-        if state and holding.spec.primaries:
-            state = replace(state, checked_at=min(state.checked_at, time.time()))
-            holding.expired = time_to_expiry(state) <= 0
-        holding.state = state
-        if problem := holding.journal.problem:
-            (self.report.errors if holding.journal.frozen else self.report.warnings).append(problem)
-
-    def _take(self, holding: Holding, reading: Reading, is_new: bool) -> None:
-        """Make the file's version the holding's, or leave the last good one and say why."""
-        holding.sources = None
-        if reading.zone is None:
-            more = len(reading.errors) - 1
-            holding.error = reading.errors[0] + (f" (and {more} more)" if more else "")
-            return
-        holding.error = None
-        before, journal = holding.state, holding.journal
-        try:
-            state = self._next_state(holding, reading.zone)
-        except ConflictError as error:
-            holding.error = f"{holding.spec.file or holding.name}: {error}"
-            self.report.errors.append(holding.error)
-            return
-        # A torn end needs no repair: the next step overwrites it.
-        needs_repair = journal.problem is not None and not is_new
-        if state is not before or needs_repair or holding.needs_journal(state) > journal.started:
+    def _publish_apart(self, renewals: list[_Renewal]) -> None:
+        """In batches so short that an update to one of their zones hardly waits."""
+        while renewals:
+            batch, end = _Batch(), time.monotonic() + _BATCH_SECONDS
             try:
-                holding.store(state)
-            except JournalError as error:
-                if str(error) not in self.report.errors:
-                    self.report.errors.append(str(error))
-                if before:
-                    return
-        holding.adopt(state)
-        holding.sources = reading.sources
-        is_twin = state.zone is not reading.zone and not state.has_updates
-        if is_twin and (is_new or holding.spec.preloaded):
-            # An image has this very object compiled already.
-            holding.state = State(reading.zone, reading.zone, state.history, time.time())
+                while renewals and (not batch.locked or time.monotonic() < end):
+                    self._join(batch, renewals.pop())
+                self._publish(batch)
+            except BaseException:
+                batch.release()
+                raise
 
-    def _next_state(self, holding: Holding, filed: Zone) -> State:
-        state, spec = holding.state, holding.spec
-        if state is None or state.filed is None:
-            return State(filed, filed, (), time.time())
-        if is_same(state.filed, filed):
-            return state
-        zone, notes = filed, list[str]()
-        if state.has_updates:
-            zone, notes = merge(state.filed, state.zone, filed)
-            if zone is state.zone and is_same(zone, filed):
-                filed = zone
-        elif spec.allow_transfer and not is_newer(serial(filed), serial(state.zone)):
-            notes = [
-                f"the zone changed but serial {serial(filed)} is not newer than "
-                f"{serial(state.zone)}, so secondaries will not fetch it"
-            ]
-        self.report.warnings.extend(f"{spec.file or holding.name}: {note}" for note in notes)
-        history = state.history_to(zone) if spec.allow_transfer else ()
-        return State(zone, filed, history, time.time())
+    def _publish(self, batch: _Batch) -> None:
+        self._intake.save()
+        progress = self._stages("compiling") if self._stages and self._holdings.publisher else None
+        future = self._holdings.publish(batch.steps, batch.leaving, progress)
+        future.add_done_callback(batch.release)
+        self._under_way.append((future, batch.steps))
+
+    def _finish(self) -> None:
+        only, rest = self._only, self._rest
+        self._publish_apart([each for each in self._renewals if each.spec.allow_update])
+        if only is None:
+            candidates = self._holdings.all()
+        elif held := self._held.get(only):
+            candidates = [held]
+        else:
+            candidates = []
+            if not self._wanted:
+                self.report.errors.append(f"no zone {to_text(only)} is configured")
+        for holding in candidates:
+            if self._wanted.get(holding.origin) is not holding:
+                self._holdings.lock(holding)
+                rest.locked.append(holding)
+                rest.leaving.append(holding)
+                self._intake.see_off(holding, self._wanted.get(holding.origin))
+        for renewal in self._renewals:
+            if not renewal.spec.allow_update:
+                self._join(rest, renewal)
+        self._publish(rest)
+        self._rest = _Batch()
+
+
+def _same_rights(one: ZoneSpec, other: ZoneSpec) -> bool:
+    """They decide what is stored."""
+    same_updates = bool(one.allow_update) == bool(other.allow_update)
+    return same_updates and bool(one.allow_transfer) == bool(other.allow_transfer)

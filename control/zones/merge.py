@@ -6,9 +6,11 @@ from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.rrset import CNAME
 from hairpin.compiler.zone.zone import Zone
 
-from .change import Draft, Sets, clashes_with_cname, is_same, is_signed, serial, to_sets
+from .change import Draft, clashes_with_cname, is_same, is_signed, serial, to_sets
 from .records import describe
 from .serial import is_newer, successor
+from .state import History, State
+from .trail import ABSENT, Value, is_earlier_version, trails, values
 
 _LISTED = 5
 
@@ -22,41 +24,67 @@ def _listing(kinds: Sequence[tuple[Name, int]]) -> str:
     return ", ".join(describe(*kind) for kind in kinds[:_LISTED]) + more
 
 
-def _comparable(zone: Zone, name: Name) -> Sets:
-    """Both sides move the serial, which is no conflict."""
-    if name != zone.origin:
-        return to_sets(zone.node(name))
-    draft = Draft(zone)
-    draft.set_serial(0)
-    return draft.sets(name)
+def refuse_older(state: State, base: Zone, edited: Zone) -> None:
+    """`base` may hold updates that have no other trace, and an older file would undo them."""
+    if is_newer(serial(base), serial(edited)):
+        raise ConflictError(
+            f"serial {serial(edited)} is older than {serial(base)}, which the file had before, so "
+            "it may be a stale copy that lacks dynamic updates; if it is meant, give it a serial "
+            f"above {serial(state.zone)}"
+        )
 
 
-def _same(one: Sets, other: Sets, kind: tuple[int, int]) -> bool:
-    if kind not in one or kind not in other:
-        return kind not in one and kind not in other
-    return one[kind].ttl == other[kind].ttl and one[kind].rdatas.keys() == other[kind].rdatas.keys()
+def _unseen_updates(state: State, base: Zone, edited: Zone) -> History:
+    """The steps since the file was last read."""
+    read_at, ours, theirs = state.read_at, serial(state.zone), serial(edited)
+    if read_at is None or is_newer(read_at, ours):
+        read_at = serial(base)
+    if (steps := state.steps_since(read_at)) or read_at == ours:
+        return steps
+    oldest = state.history[0].old_serial if state.history else ours
+    if is_newer(theirs, read_at) and is_newer(oldest, theirs):
+        raise ConflictError(
+            f"serial {theirs} was served too long ago to tell an edit from a stale copy; "
+            f"if the file is meant, give it a serial above {ours}"
+        )
+    return state.history
 
 
-def merge(base: Zone, served: Zone, edited: Zone) -> tuple[Zone, list[str]]:
+def _undoes(was: Value, filed: Value, trail: Sequence[Value]) -> bool:
+    """Whether going from `was` to `filed` reverses any change along the trail."""
+    removed, added = was - filed, filed - was
+    return any(added & value or removed - value for value in trail)
+
+
+def merge(state: State, base: Zone, edited: Zone) -> tuple[Zone, list[str]]:
     """The zone with both sides' changes to `base`, set by set, and notes for the operator.
 
-    Raises ConflictError if the two changed one set in different ways.
+    A value that a set had before an update is taken for a stale copy, and not for an edit.
+    Raises ConflictError if the two sides changed one set in different ways.
     """
+    served = state.zone
+    ours, theirs = serial(served), serial(edited)
+    since = state.steps_since(theirs) if is_newer(theirs, serial(base)) else ()
+    if since and is_earlier_version(edited, served, since):
+        return served, [f"the file is a copy of serial {theirs}, so later changes were kept"]
+    touched = trails(served, _unseen_updates(state, base, edited))
     draft = Draft(edited)
     kept, conflicts = [], []
-    for name in sorted(base.changed_names(served)):
-        was, updated, filed = (_comparable(zone, name) for zone in (base, served, edited))
-        sets = draft.sets(name)
-        for kind in sorted(was.keys() | updated.keys()):
-            if _same(was, updated, kind) or _same(filed, updated, kind):
+    for name in sorted(base.changed_names(served) | touched.keys()):
+        versions = [values(zone, name) for zone in (base, served, edited)]
+        sets, updates = draft.sets(name), to_sets(served.node(name))
+        for kind in sorted(set().union(*versions)):
+            was, updated, filed = (version.get(kind, ABSENT) for version in versions)
+            trail = touched.get(name, {}).get(kind, [])
+            if filed == updated:
                 continue
-            if not _same(was, filed, kind):
+            if filed == was or filed in trail:
+                kept.append((name, kind[0]))
+                sets.pop(kind, None)
+                if kind in updates:
+                    sets[kind] = updates[kind]
+            elif was != updated or _undoes(was, filed, trail):
                 conflicts.append((name, kind[0]))
-                continue
-            kept.append((name, kind[0]))
-            sets.pop(kind, None)
-            if kind in updated:
-                sets[kind] = updated[kind]
         if (CNAME, 0) in sets and any(clashes_with_cname(rtype) for rtype, _ in sets):
             conflicts.append((name, CNAME))
     if conflicts:
@@ -65,7 +93,6 @@ def merge(base: Zone, served: Zone, edited: Zone) -> tuple[Zone, list[str]]:
             "make the file agree with what is served there, and reload"
         )
     notes = [f"dynamic updates that the file lacks were kept: {_listing(kept)}"] if kept else []
-    ours, theirs = serial(served), serial(edited)
     if is_newer(theirs, ours) and not kept:
         return edited, notes
     draft.set_serial(theirs if is_newer(theirs, ours) else ours)
@@ -76,5 +103,5 @@ def merge(base: Zone, served: Zone, edited: Zone) -> tuple[Zone, list[str]]:
         raise ConflictError(f"the file is signed, so it cannot be merged, and it lacks {lacks}")
     if not is_newer(theirs, ours):
         draft.set_serial(successor(ours))
-        notes.append(f"serving serial {successor(ours)}, since updates took it past the file's")
+        notes.append(f"serving serial {successor(ours)}, since the file's is not above {ours}")
     return draft.finish(), notes

@@ -17,6 +17,10 @@ def is_newer(serial: int, than: int) -> bool:
     return 0 < (serial - than) % _SPACE < _SPACE // 2
 
 
+def later(serial: int | None, other: int) -> int:
+    return serial if serial is not None and is_newer(serial, other) else other
+
+
 def successor(serial: int) -> int:
     """Zero is skipped (RFC 2136 section 7.11)."""
     return (serial + 1) % _SPACE or 1

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
-from pathlib import Path
 from typing import TypeAlias
 
 from hairpin.compiler.zone.name import Name
@@ -33,6 +32,10 @@ class Remote:
     def __str__(self) -> str:
         return f"{self.address}@{self.port}"
 
+    def is_at(self, client: Address) -> bool:
+        """A client's address comes without the scope that a link-local server's has."""
+        return self.address.packed == client.packed
+
 
 @dataclass(frozen=True)
 class Grant:
@@ -47,10 +50,10 @@ class Grant:
         return client in self.network and self.key in (None, key)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class ZoneSpec:
     origin: Name | None  # None: the file says
-    file: Path | None = None
+    file: str | None = None  # a Path would triple what a small zone costs
     primaries: tuple[Remote, ...] = ()
     notify: tuple[Remote, ...] = ()
     allow_transfer: tuple[Grant, ...] = ()
@@ -58,3 +61,13 @@ class ZoneSpec:
     allow_notify: tuple[Grant, ...] = ()  # besides the primaries
     transfer_limit: int | None = None  # bytes; None: the default
     preloaded: Zone | None = None  # from an image
+
+    @property
+    def source(self) -> str:
+        return ", ".join(map(str, self.primaries)) or str(self.file or "image")
+
+    @property
+    def keys(self) -> set[Key]:
+        uses = *self.primaries, *self.notify
+        grants = *self.allow_transfer, *self.allow_update, *self.allow_notify
+        return {key for key in [use.key for use in uses] + [grant.key for grant in grants] if key}

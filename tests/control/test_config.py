@@ -84,7 +84,7 @@ def test_every_kind_of_value_is_read(read, tmp_path):
     assert config.zones == (
         ZoneSpec(
             b"\7example\3org\0",
-            tmp_path / "zones/example.org.zone",
+            f"{tmp_path}/zones/example.org.zone",
             notify=(Remote(ip_address("192.0.2.2"), 5353),),
             allow_transfer=(
                 Grant(ip_network("192.0.2.2/32")),

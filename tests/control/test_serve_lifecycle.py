@@ -157,7 +157,7 @@ def test_status_fails_during_the_load_and_stop_ends_it(tmp_path):
 
     server.launch()
     try:
-        eventually(lambda: refusal() == "the server is still starting")
+        eventually(lambda: refusal() == "the server is still starting: reading zones")
         server.client.stop()
         assert server.process.poll() == 0
     finally:

@@ -78,6 +78,7 @@ def test_a_transfer_over_the_zones_limit_is_refused(server, primary):
 
 def test_a_transfer_that_outgrows_memory_is_refused(server, primary):
     def endless(query):
+        query.use_edns(False)
         (head,) = transfer_wires(query, [soa_of(primary.versions[-1])], 1)
         yield head
         record = b"\xc0\x0c" + struct.pack("!HHIH", 65280, 1, 60, 60_000) + bytes(60_000)

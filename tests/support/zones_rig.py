@@ -4,9 +4,11 @@ import base64
 import socket
 import socketserver
 import threading
+from concurrent.futures import Future
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
 from itertools import pairwise
+from types import SimpleNamespace
 
 import dns.flags
 import dns.message
@@ -109,53 +111,77 @@ def reason(reply):
     return " ".join(error.text or "" for error in reply.extended_errors())
 
 
-class Rig:
+class Shown:
+    """Stands in for the publisher. `published` lists the zones served after each change."""
+
+    def __init__(self):
+        self.published, self.deadlines, self.fault = [], {}, None
+        self._lock = threading.Lock()
+
+    def submit(self, changes, progress=None):
+        done = Future()
+        with self._lock:
+            if self.fault:
+                done.set_exception(self.fault)
+                return done
+            zones = {zone.origin: zone for zone in self.published[-1]} | dict(changes)
+            self.published.append([zone for zone in zones.values() if zone])
+        done.set_result(None)
+        return done
+
+    def set_deadline(self, origin, when):
+        self.deadlines[origin] = when
+
+
+class Rig(Shown):
     """One zone from `folder/zone`, or from `primaries`. Loopback may transfer and update it."""
 
     def __init__(self, folder, text=None, *, keys=(KEY,), limits=None, state_dir=None, **settings):
         self.file = folder / "zone"
         self.state_dir = state_dir or folder / "state"
         self.keys, self.limits = keys, limits or Limits()
-        self.published, self.fault, self.answer = [], None, None
+        self.answer = None
+        super().__init__()
         defaults = {"origin": WIRE_ORIGIN, "allow_transfer": LOCAL}
         if "primaries" not in settings:
             self.file.write_text(text or zone_text())
-            defaults |= {"file": self.file, "allow_update": LOCAL}
+            defaults |= {"file": str(self.file), "allow_update": LOCAL}
         self.specs = [ZoneSpec(**defaults | settings)]
 
     def __enter__(self):
-        self.service = ZoneService(
-            self.state_dir, self._publish, lambda *query: self.answer(*query), self.limits
-        )
-        self.report = self.service.load(self.specs, self.keys)
+        self.service = ZoneService(self.state_dir, lambda *query: self.answer(*query), self.limits)
+        self.report = self._with_zones(self.service.load(self.specs, self.keys))
         self.published.append(self.report.zones)
+        self.service.serve_with(self)
         self.service.start()
         return self
 
     def __exit__(self, *_):
         self.service.__exit__()
 
-    def _publish(self, zones):
-        if self.fault:
-            raise self.fault
-        self.published.append(zones)
+    def _with_zones(self, report):
+        return SimpleNamespace(**vars(report), zones=self.service.zones)
 
     def restart(self):
         self.__exit__()
         return self.__enter__().report
 
-    def reload(self, text=None, origin=None):
+    def reload(self, text=None, origin=None, **options):
         if text is not None:
             self.file.write_text(text)
-        return self.service.reload(self.specs, self.keys, origin)
+        return self._with_zones(self.service.reload(self.specs, self.keys, origin, **options))
 
     @property
     def zone(self):
         return self.published[-1][0]
 
     @property
+    def status(self):
+        return next(self.service.status())
+
+    @property
     def error(self):
-        return self.service.status()[0].error or ""
+        return self.status.error or ""
 
     @property
     def journal(self):
@@ -163,7 +189,7 @@ class Rig:
         return path
 
     def reach(self, serial):
-        eventually(lambda: self.zone.serial == serial)
+        eventually(lambda: self.zone.serial == self.status.serial == serial)
 
     def wires(self, request, client=LOOPBACK, udp_limit=None):
         wire = request if isinstance(request, bytes) else request.to_wire(max_size=65535)

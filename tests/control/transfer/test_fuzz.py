@@ -141,7 +141,7 @@ def test_a_damaged_transfer_is_refused_or_gives_a_zone_that_compiles(chance):
         which = chance.randrange(len(wires))
         wires[which] = damaged(wires[which], chance)
         try:
-            zone, _ = read_transfer(map(parse, wires), WIRE_ORIGIN, held, Limits())
+            zone = read_transfer(map(parse, wires), WIRE_ORIGIN, held, Limits()).zone
         except (PeerError, MalformedError, MismatchError):
             continue
         compile_image([zone])

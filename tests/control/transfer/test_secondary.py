@@ -105,7 +105,7 @@ def test_notify_brings_several_steps_by_ixfr(rig, primary, per_message):
     primary.offer(SECOND)
     primary.offer(zone_text(serial=3, records=numbered(60, start=30) + "\nns 9 TXT x"))
     follow(rig, primary)
-    assert primary.asked == ["AXFR", "SOA", "IXFR"]
+    assert primary.asked == ["SOA", "AXFR", "SOA", "IXFR"]
     onward = answer_lines(rig.replies(transfer_request(1)))
     assert sum(" SOA " in line for line in onward) == 4
 
@@ -130,7 +130,7 @@ def test_an_older_serial_is_not_followed(rig, primary):
 def test_ixfr_may_be_answered_with_the_whole_zone(rig, primary):
     primary.versions = [parsed(SECOND)]
     follow(rig, primary)
-    assert primary.asked == ["AXFR", "SOA", "IXFR"]
+    assert primary.asked == ["SOA", "AXFR", "SOA", "IXFR"]
 
 
 @pytest.mark.parametrize("rcode", [dns.rcode.NOTIMP, dns.rcode.FORMERR, dns.rcode.REFUSED, None])
@@ -138,13 +138,13 @@ def test_ixfr_not_available_falls_back_to_axfr(rig, primary, rcode):
     primary.offer(SECOND)
     primary.on_transfer(lambda query: refuse(query, rcode) if rcode else [], kinds=["IXFR"])
     follow(rig, primary)
-    assert primary.asked == ["AXFR", "SOA", "IXFR", "AXFR"]
+    assert primary.asked == ["SOA", "AXFR", "SOA", "IXFR", "AXFR"]
 
 
 def test_an_ixfr_that_does_not_fit_falls_back_to_axfr(rig, primary):
     primary.versions = [parsed(zone_text(records="never A 192.0.2.1")), parsed(SECOND)]
     follow(rig, primary)
-    assert primary.asked == ["AXFR", "SOA", "IXFR", "AXFR"]
+    assert primary.asked == ["SOA", "AXFR", "SOA", "IXFR", "AXFR"]
 
 
 def test_a_record_over_16_kb_comes_whole(rig, primary):
@@ -290,7 +290,7 @@ def test_a_restart_serves_from_disk_until_the_expiry(rig, primary, monkeypatch):
         return rig.restart().zones[0]
 
     restart_after(50_000)
-    eventually(lambda: rig.service.status()[0].loaded_at > clock() + 40_000)
+    eventually(lambda: rig.status.loaded_at > clock() + 40_000)
     eventually(lambda: not rig.error)
     primary.script = refuse
     assert lines(restart_after(50_000 + 86_000)) == lines(primary.versions[0])
@@ -305,7 +305,7 @@ def test_a_damaged_copy_is_fetched_again(rig, primary):
     rig.journal.write_bytes(rig.journal.read_bytes()[:-9])
     assert "snapshot is damaged" in rig.restart().warnings[0]
     rig.reach(1)
-    assert primary.asked == ["AXFR", "AXFR"]
+    assert primary.asked == ["SOA", "AXFR"] * 2
 
 
 def test_a_zone_removed_during_a_transfer_stays_removed(rig, primary):

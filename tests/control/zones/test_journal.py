@@ -4,6 +4,7 @@ import os
 import subprocess
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 import dns.rcode
 import pytest
@@ -45,7 +46,7 @@ def test_a_journal_torn_anywhere_keeps_every_whole_update(rig):
     whole = rig.journal.read_bytes()
     for size in range(rig.ends[0], rig.ends[2]):
         rig.journal.write_bytes(whole[:size])
-        copy = Journal(rig.journal.parent, WIRE_ORIGIN, primary=True)
+        copy = Journal(str(rig.journal.parent), WIRE_ORIGIN, primary=True)
         assert copy.read().zone.serial == (2 if size < rig.ends[1] else 3)
         assert ("is torn" in (copy.problem or "")) == (size not in rig.ends)
 
@@ -107,7 +108,7 @@ def test_the_journal_stays_bounded(rig, monkeypatch):
 
 def test_steps_made_during_a_compaction_are_kept(tmp_path):
     zone = parse_zone(zone_text()).zone
-    disk, now = Journal(tmp_path, WIRE_ORIGIN, primary=True), state.State(zone, zone, (), 0)
+    disk, now = Journal(str(tmp_path), WIRE_ORIGIN, primary=True), state.State(zone, zone, (), 0)
     for serial in range(2, 8):
         if serial == 4:
             compact = disk.compaction(now)
@@ -118,7 +119,7 @@ def test_steps_made_during_a_compaction_are_kept(tmp_path):
         change = difference(now.zone, draft.finish(), [])
         disk.append(now, 0, change)
         now = now.after(draft.finish(), change)
-    read = Journal(tmp_path, WIRE_ORIGIN, primary=True).read()
+    read = Journal(str(tmp_path), WIRE_ORIGIN, primary=True).read()
     assert (read.zone.serial, read.filed.serial) == (7, 1)
     assert [change.new_serial for change in read.history] == [2, 3, 4, 5, 6, 7]
 
@@ -136,7 +137,7 @@ def test_every_zone_has_a_file_name_of_its_own(tmp_path):
         f"{long}.a",
         f"{long}.b",
     ]
-    paths = {Journal(tmp_path, from_text(name), True).path for name in names}
+    paths = {Path(Journal(str(tmp_path), from_text(name), True).path) for name in names}
     assert len(paths) == len(names)
     for path in paths:
         assert path.parent == tmp_path
@@ -180,17 +181,20 @@ def test_a_full_disk_fails_updates_and_reloads_and_loses_nothing(tmp_path, small
 
 
 @needs_root
-def test_a_full_disk_fails_a_transfer_and_keeps_the_last_good_zone(tmp_path, small_disk):
+def test_a_secondary_stays_current_from_memory_on_a_full_disk(tmp_path, small_disk):
     with (
         Primary(per_message=500) as primary,
         Rig(tmp_path, state_dir=small_disk, primaries=(primary.remote,)) as rig,
     ):
         rig.reach(1)
         ballast = fill(small_disk)
-        primary.offer(zone_text(serial=2, records=numbered(200)))
-        rig.reload()
-        assert "No space left on device" in eventually(lambda: rig.error)
-        assert rig.restart().zones[0].serial == 1
+        for serial in 2, 3:
+            primary.offer(zone_text(serial=serial, records=numbered(100 * serial)))
+            rig.service.refresh(WIRE_ORIGIN, retransfer=False)
+            assert lines(rig.zone) == lines(primary.versions[-1])
+            assert "not stored" in rig.error
+            assert "No space left on device" in rig.error
         ballast.unlink()
-        rig.reload()
-        rig.reach(2)
+        rig.service.refresh(WIRE_ORIGIN, retransfer=False)
+        assert not rig.error
+        assert lines(rig.restart().zones[0]) == lines(primary.versions[-1])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -30,7 +31,7 @@ def holds(rig, serial, records):
 def other_zone(rig, origin="example.net."):
     file = rig.file.with_name(origin)
     file.write_text(zone_text(origin))
-    return ZoneSpec(None, file)
+    return ZoneSpec(None, str(file))
 
 
 def test_an_unchanged_file_is_not_read_again(rig, monkeypatch):
@@ -97,7 +98,7 @@ def test_zones_come_and_go_and_leave_the_others_alone(rig):
 def test_reloading_one_zone_reads_adds_and_removes_no_other(rig):
     rig.specs.append(other_zone(rig))
     other = rig.reload().zones[1]
-    rig.specs[1].file.write_text("broken (")
+    Path(rig.specs[1].file).write_text("broken (")
     rig.specs.append(other_zone(rig, "example.com."))
     report = rig.reload(zone_text(serial=2), origin=WIRE_ORIGIN)
     assert (report.errors, report.zones[0].serial, report.zones[1:]) == ([], 2, [other])
@@ -115,7 +116,7 @@ def test_a_version_that_cannot_be_served_is_tried_again(rig):
     rig.add("new")
     rig.fault = MemoryError("no room")
     assert "no room" in rig.reload(zone_text(serial=9)).errors[0]
-    assert rig.service.status()[0].serial == 2
+    assert rig.status.serial == 2
     rig.fault = None
     assert rig.reload().zones[0].serial == 9
 
@@ -128,8 +129,9 @@ from hairpin.compiler.zone.zone import Zone
 from hairpin.control.transfer.service import ZoneService, wants
 from hairpin.control.zones.spec import ZoneSpec
 zone = Zone.from_nodes(b"\\0", {b"\\0": (RRset(6, 0, 1, (bytes(22),)),)})
-with ZoneService(pathlib.Path(sys.argv[1]), print, print) as service:
-    assert service.load([ZoneSpec(None, preloaded=zone)], []).zones == [zone]
+with ZoneService(pathlib.Path(sys.argv[1]), print) as service:
+    service.load([ZoneSpec(None, preloaded=zone)], [])
+    assert service.zones == [zone]
     service.start()
     wants(bytes(17))
 assert "dns" not in sys.modules
