@@ -1,7 +1,7 @@
-"""Measures the forwarder with dnsperf, in namespaces: `suggest_load.py NAMES`. Needs root.
+"""Measures the forwarder beside dnsdist, in namespaces: `suggest_load.py NAMES`. Needs root.
 
-Every query is a different generated typo, which Unbound denies from a local zone. So each query
-from the opted-in client is redirected and ranked: the most work that the engine can be given.
+The forwarder under test has the last core to itself. Unbound, which answers from local zones,
+shares the first with dnsperf. Missing names are generated typos of NAMES.
 """
 
 import re
@@ -11,74 +11,123 @@ import subprocess
 import sys
 import tempfile
 import time
+from os import sched_getaffinity
 from pathlib import Path
+from typing import NamedTuple
 
 from suggest_typos import generate
 
 from hairpin.control.lab.network import Lab, exit_on_signals
 from hairpin.suggest.seeds import read_seeds
 
-SECONDS = "5"
+ROUNDS = 3
+SECONDS = "2"
 PACE = "500"
-PLAIN = "192.0.2.3"
-UNBOUND = """
+SERVER, OPTED_IN, PLAIN = "192.0.2.1", "192.0.2.2", "192.0.2.3"
+HAIRPIN_PORT, DNSDIST_PORT, UNBOUND_PORT = 53, 54, 5353
+UNBOUND = f"""
 server:
-    interface: 192.0.2.1@5353
+    interface: {SERVER}@{UNBOUND_PORT}
     access-control: 192.0.2.0/24 allow
     do-daemonize: no
     username: ""
     chroot: ""
     pidfile: ""
     module-config: "iterator"
+    incoming-num-tcp: 200
     local-zone: "." static
     local-data: ". SOA a. b. 1 2 3 4 60"
+    local-zone: "example." redirect
+    local-data: "example. A 192.0.2.9"
+"""
+DNSDIST = f"""
+setSecurityPollSuffix("")
+setLocal("{SERVER}:{DNSDIST_PORT}")
+setACL("192.0.2.0/24")
+newServer("{SERVER}:{UNBOUND_PORT}"):setUp()
 """
 
 
-def _start(lab: Lab, port: int, *command: str | Path) -> None:
-    process = lab.spawn(lab.server, *command, stderr=subprocess.DEVNULL)
+class Case(NamedTuple):
+    label: str
+    port: int
+    source: str
+    queries: str
+    transport: str = "udp"
+
+
+CASES = (
+    Case("dnsdist, names that exist", DNSDIST_PORT, PLAIN, "existing"),
+    Case("dnsdist, missing names", DNSDIST_PORT, PLAIN, "missing"),
+    Case("dnsdist, TCP", DNSDIST_PORT, PLAIN, "existing", "tcp"),
+    Case("Hairpin, names that exist", HAIRPIN_PORT, PLAIN, "existing"),
+    Case("Hairpin, names that exist, opted in", HAIRPIN_PORT, OPTED_IN, "existing"),
+    Case("Hairpin, missing names", HAIRPIN_PORT, PLAIN, "missing"),
+    Case("Hairpin, missing names, opted in", HAIRPIN_PORT, OPTED_IN, "missing"),
+    Case("Hairpin, TCP", HAIRPIN_PORT, PLAIN, "existing", "tcp"),
+)
+
+
+def _on(core: int) -> tuple[str, ...]:
+    return "taskset", "-c", str(core)
+
+
+def _start(lab: Lab, core: int, port: int, *command: str | Path) -> None:
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = lab.spawn(lab.server, *_on(core), *command, **quiet)
     while process.poll() is None:
         with lab.server.open_socket(kind=socket.SOCK_STREAM) as sock:
-            if sock.connect_ex((str(lab.server.ipv4), port)) == 0:
+            if sock.connect_ex((SERVER, port)) == 0:
                 return
         time.sleep(0.1)
     sys.exit(f"{command[0]} stopped with status {process.returncode}")
 
 
-def _measure(lab: Lab, queries: Path, source: str, port: str) -> str:
-    dnsperf = ("dnsperf", "-s", str(lab.server.ipv4), "-p", port, "-a", source, "-d", queries)
-    paced = lab.client.run(*dnsperf, "-l", SECONDS, "-Q", PACE, "-v")
+def _dnsperf(lab: Lab, folder: Path, case: Case, *options: str) -> str:
+    return lab.client.run(
+        *(*_on(min(sched_getaffinity(0))), "dnsperf", "-s", SERVER, "-p", str(case.port)),
+        *("-a", case.source, "-m", case.transport, "-d", folder / case.queries, "-l", SECONDS),
+        *options,
+    )
+
+
+def _report(case: Case, paced: str, flat_out: list[str]) -> None:
     seconds = map(float, re.findall(r"(?m)^> (?:NOERROR|NXDOMAIN) .* ([0-9.]+)$", paced))
-    cuts = statistics.quantiles(seconds, n=100)
-    flat_out = lab.client.run(*dnsperf, "-l", SECONDS, "-q", "50")
-    (rate,) = re.findall(r"Queries per second: +([0-9]+)", flat_out)
-    lost = sum(map(int, re.findall(r"Queries lost: +([0-9]+)", paced + flat_out)))
-    return (
-        f"at {PACE} a second, median {cuts[49] * 1000:.2f} ms, 99% {cuts[98] * 1000:.2f} ms;"
-        f" at most {int(rate):,} a second; {lost} lost"
+    cuts, runs = statistics.quantiles(seconds, n=100), "".join(flat_out)
+    rates = sorted(map(int, re.findall(r"Queries per second: +([0-9]+)", runs)))
+    lost = sum(map(int, re.findall(r"Queries lost: +([0-9]+)", paced + runs)))
+    codes = sorted(set(re.findall(r"([A-Z]+) [0-9]+ \(", runs)))
+    print(
+        f"{case.label}: {statistics.median(rates):,} a second ({rates[0]:,} to {rates[-1]:,});"
+        f" at {PACE} a second, median {cuts[49] * 1000:.2f} ms, 99% {cuts[98] * 1000:.2f} ms;"
+        f" {lost} lost; {' '.join(codes)}",
+        flush=True,
     )
 
 
 def main(path: str) -> None:
-    typos = {typo for typo, _ in generate(read_seeds([Path(path)], ()), 100_000, seed=4)}
+    first, *_, last = sorted(sched_getaffinity(0))
+    pairs = generate(read_seeds([Path(path)], ()), 50_000, seed=4)
+    typos = list(dict.fromkeys(typo for typo, _ in pairs))
     with exit_on_signals(), tempfile.TemporaryDirectory() as scratch, Lab() as lab:
-        folder, server, opted_in = Path(scratch), str(lab.server.ipv4), str(lab.client.ipv4)
-        (folder / "queries").write_text("".join(f"{typo} A\n" for typo in typos))
+        folder = Path(scratch)
+        (folder / "missing").write_text("".join(f"{typo} A\n" for typo in typos))
+        (folder / "existing").write_text("".join(f"www.n{n}.example A\n" for n in range(200_000)))
         (folder / "unbound.conf").write_text(UNBOUND)
+        (folder / "dnsdist.conf").write_text(DNSDIST)
         lab.client.run("ip", "address", "add", f"{PLAIN}/24", "dev", lab.client.interface)
-        _start(lab, 5353, "unbound", "-c", folder / "unbound.conf")
+        _start(lab, first, UNBOUND_PORT, "unbound", "-c", folder / "unbound.conf")
+        _start(lab, last, DNSDIST_PORT, "dnsdist", "--supervised", "-C", folder / "dnsdist.conf")
         _start(
-            *(lab, 53, Path(sys.executable).with_name("hairpin"), "suggest", "serve"),
-            *("--upstream", f"{server}:5353", "--listen", server, "--redirect", server),
-            *("--clients", "192.0.2.0/24", "--opt-in", opted_in),
+            *(lab, last, HAIRPIN_PORT, Path(sys.executable).with_name("hairpin"), "suggest"),
+            *("serve", "--upstream", f"{SERVER}:{UNBOUND_PORT}", "--listen", SERVER),
+            *("--redirect", SERVER, "--clients", "192.0.2.0/24", "--opt-in", OPTED_IN),
             *("--names", path, "--state-dir", folder),
         )
-        for label, source, port in (
-            ("Unbound alone", PLAIN, "5353"),
-            ("forwarded, not opted in", PLAIN, "53"),
-            ("redirected and ranked", opted_in, "53"),
-        ):
-            print(f"{label}: {_measure(lab, folder / 'queries', source, port)}", flush=True)
+        paced = {case: _dnsperf(lab, folder, case, "-Q", PACE, "-v") for case in CASES}
+        rounds = [{c: _dnsperf(lab, folder, c, "-q", "100") for c in CASES} for _ in range(ROUNDS)]
+        for case in CASES:
+            _report(case, paced[case], [each[case] for each in rounds])
 
 
 if __name__ == "__main__":

@@ -5,9 +5,10 @@ and the keys that could be hit, times one in five for making a slip at all. One 
 -ln(0.25 / 12 / 5) = 5.5.
 """
 
-import ctypes
 import functools
 from itertools import permutations
+
+from hairpin.suggest._c import Costs
 
 OMIT = 5.5
 OMIT_DOUBLE = 4.5
@@ -24,19 +25,6 @@ AT_START = 0.7  # people seldom get the first letter wrong
 _ROWS = (("1234567890-", 0.0), ("qwertyuiop", 0.5), ("asdfghjkl", 0.75), ("zxcvbnm,./", 1.25))
 # Characters that sound or look like each other.
 _ALIKE = ("aeiouy", "ck", "cs", "kq", "sz", "bv", "fv", "vw", "gj", "gq", "dt", "il1", "o0", ".-")
-
-
-class Costs(ctypes.Structure):
-    """Mirrors `struct costs` in native/index.c."""
-
-    _fields_ = (
-        ("substitute", ctypes.c_float * 256 * 256),
-        ("omit", ctypes.c_float * 256 * 256),
-        ("insert", ctypes.c_float * 256 * 256),
-        ("swap", ctypes.c_float),
-        ("at_start", ctypes.c_float),
-        ("cheapest", ctypes.c_float),
-    )
 
 
 def neighbouring_keys() -> list[tuple[str, str]]:

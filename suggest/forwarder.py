@@ -1,38 +1,30 @@
-"""Decides what each query gets: the upstream's answer, a redirect, or a refusal."""
+"""What an answer teaches the engine, and whether it becomes a redirect, over either transport."""
 
+import ctypes
 import logging
 from collections.abc import Callable
 
-import dns.exception
-import dns.flags
-import dns.message
-import dns.opcode
-import dns.rcode
-import dns.rdatatype
-
-from hairpin.suggest import policy, redirect
+from hairpin.suggest import _c, policy
 from hairpin.suggest.config import Config
 from hairpin.suggest.consent import Choice, Consent
 from hairpin.suggest.engine import Engine
-from hairpin.suggest.upstream import HEADER, exchange
+from hairpin.suggest.policy import Address
+from hairpin.suggest.redirect import redirect
+from hairpin.suggest.upstream import exchange
 
-MAX_IN_FLIGHT = 2048
-_TRANSFERS = (dns.rdatatype.AXFR, dns.rdatatype.IXFR)
+MAX_IN_FLIGHT = 2048  # for each transport
 
 _log = logging.getLogger(__name__)
 
 
-def _bare_error(wire: bytes, rcode: dns.rcode.Rcode) -> bytes:
-    """A header alone, keeping the query's ID, opcode and RD bit."""
-    return wire[:2] + bytes((0x80 | wire[2] & 0x79, rcode)) + bytes(8)
+def _written(write: Callable[[ctypes.Array[ctypes.c_char]], int]) -> bytes:
+    room = ctypes.create_string_buffer(max(_c.MAX_REFUSAL, _c.MAX_HOST))
+    length = write(room)
+    return room.raw[:length]
 
 
-def _parse(wire: bytes) -> dns.message.Message | None:
-    try:
-        # Any TSIG is between the client and the upstream.
-        return dns.message.from_wire(wire, keyring=False)
-    except (dns.exception.DNSException, ValueError):
-        return None
+def _host_name(query: bytes) -> str:
+    return _written(lambda room: _c.host_name(query, room)).decode()
 
 
 class Forwarder:
@@ -43,71 +35,79 @@ class Forwarder:
         self._in_flight = 0
         self._upstream_answers = True
 
-    def serves(self, client: policy.Address) -> bool:
+    def serves(self, client: Address) -> bool:
         return self._consent.serves(client)
 
-    async def answer(
-        self, wire: bytes, client: policy.Address, tcp: bool, send: Callable[[bytes], None]
-    ) -> None:
-        """Call `send` with the reply, if one is due."""
-        if len(wire) < HEADER or wire[2] & 0x80:
-            return
-        # The upstream sees our address, and may trust it with more than the client should have.
-        if dns.opcode.from_flags(wire[2] << 8) != dns.opcode.QUERY:
-            return send(_bare_error(wire, dns.rcode.NOTIMP))
-        query = _parse(wire)
-        if query is None or len(query.question) != 1:
-            return send(_bare_error(wire, dns.rcode.FORMERR))
-        if not self.serves(client) or query.question[0].rdtype in _TRANSFERS:
-            return send(redirect.empty_reply(query, dns.rcode.REFUSED).to_wire())
-
-        name = query.question[0].name.to_text(omit_final_dot=True).lower()
-        if not (policy.asks_for_address(query) and policy.is_ordinary(name, self._config.exclude)):
-            return send(await self._forward(query, wire, tcp))
-
-        willing = self._consent.choice(client) is Choice.OPTED_IN
-        if willing and not policy.checks_answers(query):
+    def forecast(self, name: str, client: Address) -> None:
+        """A query for an address, from a client that checks no answers, is on its way upstream."""
+        if self._may_redirect(name, client):
             self._engine.asked(name)
-        else:
-            willing = False
-        reply = await self._forward(query, wire, tcp)
-        held = willing and reply[3] & 0x0F == dns.rcode.NXDOMAIN
-        if not held:
-            send(reply)  # before it is even parsed
 
-        answer = _parse(reply)
-        if answer is not None and not answer.flags & dns.flags.TC:
-            if held and redirect.says_missing(answer):
-                reply = redirect.redirect(query, answer, self._config.redirect, self._config.ttl)
-            self._hand_over(name, answer, client, held)
-        if held:
-            send(reply)
+    def learn(self, name: str, client: Address, reading: _c.Reading) -> None:
+        """Such a query, from any client, has had its answer as the upstream gave it."""
+        if not policy.is_ordinary(name, self._config.exclude):
+            return
+        if reading.finding == _c.Finding.MISSING:
+            self._engine.missing(name, reading.ttl, redirected=False)
+        elif reading.finding == _c.Finding.EXISTS:
+            self._engine.found(name, reading.ttl, None)
+        elif reading.finding == _c.Finding.ADDRESS:
+            asker = policy.client_of(client, self._config.ipv6_client_bits)
+            self._engine.found(name, reading.ttl, asker)
 
-    async def _forward(self, query: dns.message.Message, wire: bytes, tcp: bool) -> bytes:
+    def settle_missing(self, query: bytes, reply: bytes, client: Address, ttl: int) -> bytes:
+        """What to send for the NXDOMAIN of a query that could have been forecast."""
+        name = _host_name(query)
+        if not self._may_redirect(name, client):
+            self.learn(name, client, _c.Reading(_c.Finding.MISSING, ttl))
+            return reply
+        self._engine.missing(name, ttl, redirected=True)
+        return redirect(query, reply, self._config.redirect, self._config.ttl)
+
+    def upstream_failed(self, error: OSError) -> None:
+        if self._upstream_answers:
+            cause = "no answer in time" if isinstance(error, TimeoutError) else error
+            _log.warning("upstream %s: %s", self._config.upstream, cause)
+        self._upstream_answers = False
+
+    def upstream_answered(self) -> None:
+        self._upstream_answers = True
+
+    async def answer_stream(self, query: bytes, client: Address) -> bytes | None:
+        """The reply that is due to a served client over TCP. native/relay.c does this for UDP."""
+        question, reading = _c.Question(), _c.Reading()
+        intake = _c.read_query(query, len(query), question)
+        if intake is _c.Intake.IGNORE:
+            return None
+        if intake is not _c.Intake.FORWARD:
+            return _written(lambda room: _c.turn_away(query, question, intake, room))
+        if not question.for_host:
+            return await self._forward(query, question)
+        name = _host_name(query)
+        if not question.checks:
+            self.forecast(name, client)
+        reply = await self._forward(query, question)
+        _c.read_reply(reply, len(reply), question, reading)
+        if reading.finding == _c.Finding.MISSING and not question.checks:
+            return self.settle_missing(query, reply, client, reading.ttl)
+        self.learn(name, client, reading)
+        return reply
+
+    def _may_redirect(self, name: str, client: Address) -> bool:
+        return self._consent.choice(client) is Choice.OPTED_IN and policy.is_ordinary(
+            name, self._config.exclude
+        )
+
+    async def _forward(self, query: bytes, question: _c.Question) -> bytes:
         if self._in_flight < MAX_IN_FLIGHT:
-            question = wire[HEADER : HEADER + len(query.question[0].name.to_digestable()) + 4]
-            upstream, timeout = self._config.upstream, self._config.timeout
             self._in_flight += 1
             try:
-                reply = await exchange(upstream, wire, question, tcp, timeout)
+                reply = await exchange(self._config.upstream, query, question, self._config.timeout)
             except OSError as error:
-                if self._upstream_answers:
-                    _log.warning("upstream %s: %s", upstream, str(error) or "no answer in time")
-                self._upstream_answers = False
+                self.upstream_failed(error)
             else:
-                self._upstream_answers = True
+                self.upstream_answered()
                 return reply
             finally:
                 self._in_flight -= 1
-        return redirect.empty_reply(query, dns.rcode.SERVFAIL).to_wire()
-
-    def _hand_over(
-        self, name: str, answer: dns.message.Message, client: policy.Address, redirected: bool
-    ) -> None:
-        if redirect.says_missing(answer):
-            self._engine.missing(name, redirect.negative_ttl(answer), redirected)
-        elif answer.rcode() == dns.rcode.NOERROR:
-            ttl = min((r.ttl for r in answer.answer), default=redirect.negative_ttl(answer))
-            has_address = any(r.rdtype == answer.question[0].rdtype for r in answer.answer)
-            asker = policy.client_of(client, self._config.ipv6_client_bits)
-            self._engine.found(name, ttl, asker if has_address else None)
+        return _written(lambda room: _c.servfail(query, question, room))

@@ -1,4 +1,4 @@
-"""The forwarder's UDP and TCP sockets."""
+"""Binds sockets, and serves DNS over TCP."""
 
 import asyncio
 import contextlib
@@ -10,12 +10,10 @@ from hairpin.suggest.connections import IDLE_SECONDS, Gate
 from hairpin.suggest.endpoint import Endpoint
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.forwarder import Forwarder
-from hairpin.suggest.policy import Address, peer_address
+from hairpin.suggest.policy import Address
 from hairpin.suggest.upstream import framed, read_message
 
 _PIPELINE_DEPTH = 32
-_DATAGRAMS_AT_ONCE = 16
-_IP_PKTINFO = 8  # in the socket module only from Python 3.12
 
 
 def bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
@@ -37,7 +35,7 @@ def bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
 
 
 class Listener:
-    """Serves DNS on one address and port."""
+    """Serves DNS over TCP on one address and port."""
 
     def __init__(self, endpoint: Endpoint, forwarder: Forwarder) -> None:
         self._endpoint = endpoint
@@ -46,23 +44,12 @@ class Listener:
         self._gate = Gate(forwarder.serves)
 
     async def __aenter__(self) -> Self:
-        loop = asyncio.get_running_loop()
-        with contextlib.ExitStack() as stack:
-            udp = stack.enter_context(bind(self._endpoint, socket.SOCK_DGRAM))
-            # On a wildcard address, a reply must still leave from the address that was asked.
-            if udp.family == socket.AF_INET:
-                udp.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-            else:
-                udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-            tcp = bind(self._endpoint, socket.SOCK_STREAM)
-            stack.callback((await asyncio.start_server(self._accept, sock=tcp)).close)
-            loop.add_reader(udp, self._receive, udp)
-            stack.callback(loop.remove_reader, udp)
-            self._sockets = stack.pop_all()
+        tcp = bind(self._endpoint, socket.SOCK_STREAM)
+        self._server = await asyncio.start_server(self._accept, sock=tcp)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._sockets.close()
+        self._server.close()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -73,33 +60,6 @@ class Listener:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    def _receive(self, udp: socket.socket) -> None:
-        for _ in range(_DATAGRAMS_AT_ONCE):
-            try:
-                wire, ancillary, _, peer = udp.recvmsg(65535, socket.CMSG_SPACE(20))
-            except OSError:
-                return
-            self._start(self._answer_datagram(udp, wire, ancillary, peer))
-
-    async def _answer_datagram(
-        self, udp: socket.socket, wire: bytes, ancillary: list[tuple[int, int, bytes]], peer: Any
-    ) -> None:
-        # The source address is kept; the interface is left to the routing table.
-        source = [
-            (
-                level,
-                kind,
-                bytes(4) + info[4:] if level == socket.IPPROTO_IP else info[:16] + bytes(4),
-            )
-            for level, kind, info in ancillary
-        ]
-
-        def send(reply: bytes) -> None:
-            with contextlib.suppress(OSError):  # as with any lost datagram, the client asks again
-                udp.sendmsg([reply], source, 0, peer)
-
-        await self._forwarder.answer(wire, peer_address(peer[0]), False, send)
-
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         if (client := self._gate.admit(writer.transport)) is not None:
             conversation = self._start(self._converse(client, reader, writer))
@@ -108,8 +68,9 @@ class Listener:
     async def _converse(
         self, client: Address, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        def send(reply: bytes) -> None:
-            if not writer.is_closing():
+        async def answer(query: bytes) -> None:
+            reply = await self._forwarder.answer_stream(query, client)
+            if reply is not None and not writer.is_closing():
                 writer.write(framed(reply))
 
         # RFC 7766 section 6.2.1.1: pipelined queries are answered as each is ready.
@@ -119,7 +80,7 @@ class Listener:
                 async with asyncio.timeout(IDLE_SECONDS):
                     await writer.drain()
                     wire = await read_message(reader)
-                pending.add(self._start(self._forwarder.answer(wire, client, True, send)))
+                pending.add(self._start(answer(wire)))
                 if len(pending) >= _PIPELINE_DEPTH:
                     _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
         await asyncio.gather(*pending)

@@ -1,26 +1,33 @@
-"""Which queries may be redirected, and who counts as one client."""
+"""Which names may be redirected, and who counts as one client."""
 
 import re
 from collections.abc import Iterable, Set
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
-
-import dns.flags
-import dns.message
-import dns.rdataclass
-import dns.rdatatype
 
 from hairpin.suggest.hostname import is_host
 
 Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
 
-# RFC 6761, 6762, 7686 and 9476, ICANN's private-use `internal`, and all of `arpa`, which holds the
-# reverse names. RFC 6761 section 6.5 tells resolvers to treat the example names as ordinary ones.
-_SPECIAL_USE = frozenset(
-    ("alt", "arpa", "internal", "invalid", "local", "localhost", "onion", "test")
+_LEFT_ALONE = frozenset(
+    (
+        # RFC 6761, 6762, 7686 and 9476, ICANN's private-use `internal`, and all of `arpa`, with the
+        # reverse names. RFC 6761 section 6.5 tells resolvers to treat the example names as usual.
+        *("alt", "arpa", "internal", "invalid", "local", "localhost", "onion", "test"),
+        # Private by custom: RFC 6762 appendix G, and what routers and clusters hand out.
+        *("corp", "home", "intranet", "lan", "private", "domain", "localdomain", "localnet"),
+        *("dhcp", "gateway", "modem", "router", "wlan", "workgroup", "fritz.box", "speedport.ip"),
+        *("consul", "docker", "i2p", "novalocal", "openstacklocal", "svc"),
+        # A network denies these to turn off Firefox's DNS over HTTPS and iCloud Private Relay.
+        *("use-application-dns.net", "mask.icloud.com", "mask-h2.icloud.com"),
+        *("mask-api.icloud.com", "mask-canary.icloud.com", "mask.apple-dns.net"),
+        "doh.dns.apple.com",
+        # Blocklists of names, under which any address means "listed".
+        *("dbl.spamhaus.org", "dq.spamhaus.net", "multi.surbl.org", "multi.uribl.com"),
+    )
 )
-# Software trusts whatever answers to these with its proxy settings or its tunnel.
-_DISCOVERY = frozenset(("wpad", "isatap"))
+# Software trusts whatever answers to these with its proxy, its tunnel or its mail password.
+_DISCOVERY = frozenset(("wpad", "isatap", "autoconfig", "autodiscover"))
 # RFC 5782: under a blocklist, any address in the answer means "listed".
 _REVERSED_ADDRESS = re.compile(r"(?:[0-9]{1,3}\.){4}|(?:[0-9a-f]\.){32}")
 
@@ -28,26 +35,15 @@ _REVERSED_ADDRESS = re.compile(r"(?:[0-9]{1,3}\.){4}|(?:[0-9a-f]\.){32}")
 def is_ordinary(name: str, excluded: Set[str]) -> bool:
     """Whether `name` is one that a person might type and that nothing relies on being absent."""
     labels = name.split(".")
+    suffixes = [".".join(labels[start:]) for start in range(len(labels))]
     return (
         is_host(name)
-        and labels[-1] not in _SPECIAL_USE
+        and len(labels) > 1  # a lone label is a neighbour's, which other protocols go on to find
         and labels[0] not in _DISCOVERY
         and not _REVERSED_ADDRESS.match(name)
-        and not any(".".join(labels[start:]) in excluded for start in range(len(labels)))
+        and _LEFT_ALONE.isdisjoint(suffixes)
+        and excluded.isdisjoint(suffixes)
     )
-
-
-def asks_for_address(query: dns.message.Message) -> bool:
-    question = query.question[0]
-    return question.rdclass == dns.rdataclass.IN and question.rdtype in (
-        dns.rdatatype.A,
-        dns.rdatatype.AAAA,
-    )
-
-
-def checks_answers(query: dns.message.Message) -> bool:
-    """Whether the client validates or signs, so that a rewritten answer would be a forgery."""
-    return bool(query.flags & dns.flags.CD or query.ednsflags & dns.flags.DO or query.had_tsig)
 
 
 def peer_address(host: str) -> Address:

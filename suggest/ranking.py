@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from hairpin.suggest import slips
+from hairpin.suggest._c import MAX_REACH
 from hairpin.suggest.hostname import as_typed
-from hairpin.suggest.index import MAX_REACH, Index
+from hairpin.suggest.index import Index
 
 DEFAULT_ALPHA = 4.0
 DEFAULT_COUNT = 12

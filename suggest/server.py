@@ -15,6 +15,7 @@ from hairpin.suggest.engine import Engine
 from hairpin.suggest.forwarder import Forwarder
 from hairpin.suggest.listeners import Listener
 from hairpin.suggest.page import serving_pages
+from hairpin.suggest.relay import relaying
 from hairpin.suggest.seeds import read_seeds
 from hairpin.suggest.store import Store
 
@@ -30,13 +31,14 @@ async def running(config: Config) -> AsyncIterator[Engine]:
         consent = Consent(config, store)
         await stack.enter_async_context(serving_pages(config.page_endpoints, engine, consent))
         forwarder = Forwarder(config, engine, consent)
+        await stack.enter_async_context(relaying(config, forwarder))
         for endpoint in config.listen:
             await stack.enter_async_context(Listener(endpoint, forwarder))
         yield engine
 
 
 async def serve_until_stopped(config: Config) -> None:
-    # Each query in flight has a socket of its own, and the usual soft limit is 1,024.
+    # Each query in flight may have a socket of its own, and the usual soft limit is 1,024.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     async with running(config) as engine:

@@ -6,42 +6,14 @@
  * a character, and it can be changed in place while the server runs.
  */
 #include <math.h>
-#include <stdbool.h>
-#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define EXPORT __attribute__((visibility("default")))
+#include "index_api.h"
+
 #define MAX_LENGTH 255
-#define MAX_REACH 7
 #define KINDS 32
 #define BATCH 16384 /* strings swept at once: long runs to prefetch, yet within the first cache */
-
-/* Negative natural logarithms of probabilities. Mirrors Costs in channel.py. */
-struct costs {
-    float substitute[256][256]; /* [meant][typed] */
-    float omit[256][256];       /* [meant before][meant] */
-    float insert[256][256];     /* [typed beside][typed] */
-    float swap;
-    float at_start;
-    float cheapest; /* of any one edit */
-};
-
-/* Mirrors _Search in index.py. */
-struct search {
-    const struct costs *costs;
-    const float *priors; /* a cost for each id */
-    const uint8_t *typed;
-    int32_t length;
-    int32_t reach; /* most edits */
-    float budget;  /* dearest alignment worth reporting */
-    int32_t limit;
-};
-
-struct hit {
-    uint32_t id;
-    float cost;
-};
 
 struct shelf {
     uint64_t *bitmaps; /* for each place and kind of letter, a bit for each of `room` strings */
@@ -50,7 +22,7 @@ struct shelf {
     size_t count, room;
 };
 
-struct index {
+struct hp_index {
     struct shelf shelves[MAX_LENGTH + 1];
 };
 
@@ -86,7 +58,7 @@ static int drift(int reach, int gain)
 }
 
 /* Lists the strings from `base` on that have nearly every typed letter at or near its place. */
-static int sweep(const struct shelf *shelf, size_t base, int length, const struct search *s,
+static int sweep(const struct shelf *shelf, size_t base, int length, const struct hp_search *s,
                  uint16_t *passed)
 {
     int gain = length - s->length;
@@ -94,7 +66,7 @@ static int sweep(const struct shelf *shelf, size_t base, int length, const struc
     /* The omissions that a longer string needs cannot also explain a letter that was typed. */
     int allowed = s->reach - (gain > 0 ? gain : 0);
     int words = (int)(shelf->count - base < BATCH ? shelf->count - base + 63 : BATCH) / 64;
-    uint64_t lack_over[MAX_REACH + 1][BATCH / 64], lack[BATCH / 64];
+    uint64_t lack_over[HP_MAX_REACH + 1][BATCH / 64], lack[BATCH / 64];
     int found = 0;
 
     for (int n = 0; n <= allowed; n++)
@@ -121,7 +93,8 @@ static int sweep(const struct shelf *shelf, size_t base, int length, const struc
 /* Edit distance with swaps, a whole column at a time (Myers's method, as extended by Hyyro).
  * It follows the diagonal that ends in the last cell, which never falls, and so can stop as soon
  * as that is out of reach. A string too long for one word gets only a lower bound. */
-static int edits(const struct search *s, const struct pattern *p, const uint8_t *meant, int length)
+static int edits(const struct hp_search *s, const struct pattern *p, const uint8_t *meant,
+                 int length)
 {
     uint64_t rises = ~0ull, falls = 0, level = 0, matched_before = 0;
     int row = s->length - length, distance = abs(row);
@@ -146,10 +119,10 @@ static inline float least(float a, float b)
 }
 
 /* The cheapest way to type s->typed when `meant` was intended, or INFINITY above `ceiling`. */
-static float align(const struct search *s, const float *inserts, const uint8_t *meant, int length,
-                   float ceiling)
+static float align(const struct hp_search *s, const float *inserts, const uint8_t *meant,
+                   int length, float ceiling)
 {
-    const struct costs *costs = s->costs;
+    const struct hp_costs *costs = s->costs;
     const uint8_t *typed = s->typed;
     float rows[3][MAX_LENGTH + 2];
     float *older = rows[0], *above = rows[1], *row = rows[2];
@@ -187,13 +160,18 @@ static float align(const struct search *s, const float *inserts, const uint8_t *
     return above[s->length] > ceiling ? INFINITY : above[s->length];
 }
 
-static float total(const struct search *s, struct hit hit)
+static float prior(const struct hp_search *s, struct hp_hit hit)
 {
-    return hit.cost + s->priors[hit.id];
+    return s->priors ? s->priors[hit.id] : 0;
+}
+
+static float total(const struct hp_search *s, struct hp_hit hit)
+{
+    return hit.cost + prior(s, hit);
 }
 
 /* Keeps `hits` sorted, best first, and returns their new number. */
-static int keep(const struct search *s, struct hit *hits, int count, struct hit hit)
+static int keep(const struct hp_search *s, struct hp_hit *hits, int count, struct hp_hit hit)
 {
     if (count == s->limit && total(s, hit) >= total(s, hits[count - 1]))
         return count;
@@ -204,8 +182,8 @@ static int keep(const struct search *s, struct hit *hits, int count, struct hit 
     return count;
 }
 
-static int search_shelf(const struct shelf *shelf, int length, const struct search *s,
-                        const struct pattern *p, struct hit *hits, int count)
+static int search_shelf(const struct shelf *shelf, int length, const struct hp_search *s,
+                        const struct pattern *p, struct hp_hit *hits, int count)
 {
     uint16_t passed[BATCH];
 
@@ -217,10 +195,10 @@ static int search_shelf(const struct shelf *shelf, int length, const struct sear
             int distance = edits(s, p, meant, length);
             if (distance > s->reach)
                 continue;
-            struct hit hit = {.id = shelf->ids[at]};
+            struct hp_hit hit = {.id = shelf->ids[at]};
             float ceiling = s->budget;
             if (count == s->limit)
-                ceiling = least(ceiling, total(s, hits[count - 1]) - s->priors[hit.id]);
+                ceiling = least(ceiling, total(s, hits[count - 1]) - prior(s, hit));
             if (distance * s->costs->cheapest > ceiling)
                 continue;
             hit.cost = align(s, p->inserts, meant, length, ceiling);
@@ -231,13 +209,12 @@ static int search_shelf(const struct shelf *shelf, int length, const struct sear
     return count;
 }
 
-/* Fills `hits` with up to s->limit strings, by alignment cost plus prior, and counts them. */
-EXPORT int index_search(const struct index *index, const struct search *s, struct hit *hits)
+int hp_index_search(const struct hp_index *index, const struct hp_search *s, struct hp_hit *hits)
 {
     struct pattern p = {0};
     int count = 0;
 
-    if (s->length < 1 || s->length > MAX_LENGTH || s->limit < 1 || s->reach > MAX_REACH)
+    if (s->length < 1 || s->length > MAX_LENGTH || s->limit < 1 || s->reach > HP_MAX_REACH)
         return 0;
     for (int j = 0; j < s->length; j++) {
         if (j < 64)
@@ -272,7 +249,7 @@ static bool grow(struct shelf *shelf, int length)
     return true;
 }
 
-EXPORT bool index_add(struct index *index, const uint8_t *text, int length, uint32_t id)
+bool hp_index_add(struct hp_index *index, const uint8_t *text, int length, uint32_t id)
 {
     if (length < 1 || length > MAX_LENGTH)
         return false;
@@ -285,7 +262,7 @@ EXPORT bool index_add(struct index *index, const uint8_t *text, int length, uint
     return true;
 }
 
-EXPORT void index_remove(struct index *index, int length, uint32_t id)
+void hp_index_remove(struct hp_index *index, int length, uint32_t id)
 {
     if (length < 1 || length > MAX_LENGTH)
         return;
@@ -306,12 +283,12 @@ EXPORT void index_remove(struct index *index, int length, uint32_t id)
     }
 }
 
-EXPORT struct index *index_new(void)
+struct hp_index *hp_index_new(void)
 {
-    return calloc(1, sizeof(struct index));
+    return calloc(1, sizeof(struct hp_index));
 }
 
-EXPORT void index_free(struct index *index)
+void hp_index_free(struct hp_index *index)
 {
     for (int length = 0; length <= MAX_LENGTH; length++) {
         free(index->shelves[length].bitmaps);

@@ -63,7 +63,8 @@ def test_client_that_has_not_opted_in_gets_the_upstreams_bytes(server, resolver,
         assert_unchanged(server, resolver, dns.message.make_query(name, "A"), PLAIN, tcp)
 
 
-def test_other_queries_are_never_rewritten(server, resolver):
+@both_transports
+def test_other_queries_are_never_rewritten(server, resolver, tcp):
     for name, rdtype, options in [
         ("example.com", "A", {}),
         ("example.com", "AAAA", {}),  # NODATA
@@ -72,7 +73,8 @@ def test_other_queries_are_never_rewritten(server, resolver):
         ("exmaple.com", "A", {"want_dnssec": True}),
         ("exmaple.com", "A", {"flags": dns.flags.RD | dns.flags.CD}),
     ]:
-        assert_unchanged(server, resolver, dns.message.make_query(name, rdtype, **options))
+        query = dns.message.make_query(name, rdtype, **options)
+        assert_unchanged(server, resolver, query, tcp=tcp)
 
 
 def test_names_that_software_relies_on_are_never_rewritten(server, resolver):
@@ -86,6 +88,19 @@ def test_names_that_software_relies_on_are_never_rewritten(server, resolver):
     ]:
         assert_unchanged(server, resolver, dns.message.make_query(name, "A"))
     assert server.ask("notblocklist.example").answer
+
+
+@both_transports
+def test_local_names_and_those_whose_absence_is_a_signal_are_never_rewritten(server, resolver, tcp):
+    for name in [
+        *("use-application-dns.net", "mask.icloud.com", "Mask-H2.iCloud.com", "doh.dns.apple.com"),
+        *("printer", "qzxkvbnrtw", "nas.lan", "tv.home", "dc1.ad.corp", "pc.localdomain"),
+        *("nas.fritz.box", "db.default.svc", "spam.example.dbl.spamhaus.org"),
+        *("autodiscover.exmaple.com", "autoconfig.exmaple.com"),
+    ]:
+        assert_unchanged(server, resolver, dns.message.make_query(name, "A"), tcp=tcp)
+    for name in ("maks.icloud.com", "lan.example", "example.con", "example.plan", "fritz.bxo"):
+        assert server.ask(name, tcp=tcp).answer, name
 
 
 def test_only_a_plain_nxdomain_for_the_name_itself_is_rewritten(server, resolver):

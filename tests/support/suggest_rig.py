@@ -8,6 +8,7 @@ import socket
 import socketserver
 import threading
 
+import dns.exception
 import dns.message
 import dns.rcode
 import dns.rdatatype
@@ -43,7 +44,10 @@ class Resolver:
         return reply
 
     def replies(self, wire):
-        query = dns.message.from_wire(wire, keyring=False)
+        try:
+            query = dns.message.from_wire(wire, keyring=False)
+        except (dns.exception.DNSException, ValueError):
+            return [wire[:2] + b"\x80\x01" + bytes(8)]  # FORMERR
         self.queries.append(query)
         replies = self.script(query) if self.script else [self.answer(query)]
         return [r if isinstance(r, bytes) else r.to_wire() for r in replies]
