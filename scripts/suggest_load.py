@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from os import sched_getaffinity
+from os import sched_getaffinity, sysconf
 from pathlib import Path
 from typing import NamedTuple
 
@@ -72,15 +72,20 @@ def _on(core: int) -> tuple[str, ...]:
     return "taskset", "-c", str(core)
 
 
-def _start(lab: Lab, core: int, port: int, *command: str | Path) -> None:
+def _start(lab: Lab, core: int, port: int, *command: str | Path) -> int:
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = lab.spawn(lab.server, *_on(core), *command, **quiet)
     while process.poll() is None:
         with lab.server.open_socket(kind=socket.SOCK_STREAM) as sock:
             if sock.connect_ex((SERVER, port)) == 0:
-                return
+                return process.pid
         time.sleep(0.1)
     sys.exit(f"{command[0]} stopped with status {process.returncode}")
+
+
+def _cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / sysconf("SC_CLK_TCK")
 
 
 def _dnsperf(lab: Lab, folder: Path, case: Case, *options: str) -> str:
@@ -91,14 +96,16 @@ def _dnsperf(lab: Lab, folder: Path, case: Case, *options: str) -> str:
     )
 
 
-def _report(case: Case, paced: str, flat_out: list[str]) -> None:
+def _report(case: Case, paced: str, flat_out: list[str], cpu: float) -> None:
     seconds = map(float, re.findall(r"(?m)^> (?:NOERROR|NXDOMAIN) .* ([0-9.]+)$", paced))
     cuts, runs = statistics.quantiles(seconds, n=100), "".join(flat_out)
     rates = sorted(map(int, re.findall(r"Queries per second: +([0-9]+)", runs)))
     lost = sum(map(int, re.findall(r"Queries lost: +([0-9]+)", paced + runs)))
+    done = sum(map(int, re.findall(r"Queries completed: +([0-9]+)", runs)))
     codes = sorted(set(re.findall(r"([A-Z]+) [0-9]+ \(", runs)))
     print(
         f"{case.label}: {statistics.median(rates):,} a second ({rates[0]:,} to {rates[-1]:,});"
+        f" {cpu / done * 1e6:.0f} us of CPU each;"
         f" at {PACE} a second, median {cuts[49] * 1000:.2f} ms, 99% {cuts[98] * 1000:.2f} ms;"
         f" {lost} lost; {' '.join(codes)}",
         flush=True,
@@ -117,17 +124,23 @@ def main(path: str) -> None:
         (folder / "dnsdist.conf").write_text(DNSDIST)
         lab.client.run("ip", "address", "add", f"{PLAIN}/24", "dev", lab.client.interface)
         _start(lab, first, UNBOUND_PORT, "unbound", "-c", folder / "unbound.conf")
-        _start(lab, last, DNSDIST_PORT, "dnsdist", "--supervised", "-C", folder / "dnsdist.conf")
-        _start(
+        dnsdist = ("dnsdist", "--supervised", "-C", folder / "dnsdist.conf")
+        pids = {DNSDIST_PORT: _start(lab, last, DNSDIST_PORT, *dnsdist)}
+        pids[HAIRPIN_PORT] = _start(
             *(lab, last, HAIRPIN_PORT, Path(sys.executable).with_name("hairpin"), "suggest"),
             *("serve", "--upstream", f"{SERVER}:{UNBOUND_PORT}", "--listen", SERVER),
             *("--redirect", SERVER, "--clients", "192.0.2.0/24", "--opt-in", OPTED_IN),
             *("--names", path, "--state-dir", folder),
         )
-        paced = {case: _dnsperf(lab, folder, case, "-Q", PACE, "-v") for case in CASES}
-        rounds = [{c: _dnsperf(lab, folder, c, "-q", "100") for c in CASES} for _ in range(ROUNDS)]
+        flat_out: dict[Case, list[str]] = {case: [] for case in CASES}
+        cpu = dict.fromkeys(CASES, 0.0)
+        for case in CASES * ROUNDS:
+            before = _cpu_seconds(pids[case.port])
+            flat_out[case].append(_dnsperf(lab, folder, case, "-q", "100"))
+            time.sleep(0.5)  # ranking goes on after the last answer
+            cpu[case] += _cpu_seconds(pids[case.port]) - before
         for case in CASES:
-            _report(case, paced[case], [each[case] for each in rounds])
+            _report(case, _dnsperf(lab, folder, case, "-Q", PACE, "-v"), flat_out[case], cpu[case])
 
 
 if __name__ == "__main__":

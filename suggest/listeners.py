@@ -11,7 +11,7 @@ from hairpin.suggest.endpoint import Endpoint
 from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.forwarder import Forwarder
 from hairpin.suggest.policy import Address
-from hairpin.suggest.upstream import framed, read_message
+from hairpin.suggest.upstream import framed
 
 _PIPELINE_DEPTH = 32
 
@@ -24,6 +24,7 @@ def bind(endpoint: Endpoint, kind: socket.SocketKind) -> socket.socket:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         if kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
         sock.bind(socket.getaddrinfo(*endpoint.socket_address, type=kind)[0][4])
         if kind == socket.SOCK_STREAM:
             sock.listen()
@@ -79,7 +80,7 @@ class Listener:
             while True:
                 async with asyncio.timeout(IDLE_SECONDS):
                     await writer.drain()
-                    wire = await read_message(reader)
+                    wire = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
                 pending.add(self._start(answer(wire)))
                 if len(pending) >= _PIPELINE_DEPTH:
                     _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
