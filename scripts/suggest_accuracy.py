@@ -2,7 +2,8 @@
 
 suggest_accuracy.py plot NAMES IMAGE    generated typos: hit rate by alpha and by list length
 suggest_accuracy.py tune NAMES          other generated typos: hit rate by the prior's exponent
-suggest_accuracy.py listed NAMES TYPOS  real typos, as `typo<TAB>meant`; not for tuning
+suggest_accuracy.py listed NAMES TYPOS  real typos, as `typo<TAB>meant`; with NAMES as it
+                                        is, and with every name meant added as its rarest
 """
 
 import sys
@@ -87,14 +88,17 @@ def tune(path: str) -> None:
 
 
 def listed(path: str, typos: str) -> None:
-    names = read_seeds([Path(path)], ())
-    rows = (line.split("\t") for line in Path(typos).read_text().splitlines())
-    # A typo that is itself a known name would resolve, and so never be redirected.
-    pairs = [(typo, meant) for typo, meant in rows if meant in names and typo not in names]
-    _report("Hairpin", _lists(Ranker(names), pairs, DEFAULT_COUNT, DEFAULT_ALPHA), pairs)
-    for distance in DISTANCES:
-        plain = [baseline(typo, list(names), DEFAULT_COUNT, distance) for typo, _ in pairs]
-        _report(f"edit distance, {distance}", plain, pairs)
+    given = read_seeds([Path(path)], ())
+    rows = [line.split("\t") for line in Path(typos).read_text().splitlines()]
+    rarest = min(given.values())
+    for names in (given, given | {meant: given.get(meant, rarest) for _, meant in rows}):
+        # A typo that is itself a known name would resolve, and so never be redirected.
+        pairs = [(typo, meant) for typo, meant in rows if meant in names and typo not in names]
+        ours = _lists(Ranker(names), pairs, DEFAULT_COUNT, DEFAULT_ALPHA)
+        _report(f"{len(names):,} names, Hairpin", ours, pairs)
+        for distance in DISTANCES:
+            plain = [baseline(typo, list(names), DEFAULT_COUNT, distance) for typo, _ in pairs]
+            _report(f"{len(names):,} names, edit distance, {distance}", plain, pairs)
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ def rank(
     width = max((len(s.name) for found in ranked.values() for s in found), default=0)
     for text, found in ranked.items():
         print(text if found else f"{text}\n  no similar name")
-        for name, score, likelihood, popularity in found:
+        for name, score, likelihood, popularity, _ in found:
             print(
                 f"  {name:<{width}}  {score:.4f} = {likelihood:.4f} + {alpha:g} x {popularity:.6f}"
             )

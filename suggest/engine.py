@@ -18,7 +18,7 @@ from hairpin.suggest.errors import SuggestError
 from hairpin.suggest.memory import RecordMemory
 from hairpin.suggest.policy import is_ordinary
 from hairpin.suggest.popularity import Popularity
-from hairpin.suggest.ranking import Ranker
+from hairpin.suggest.ranking import Ranker, Suggestion
 from hairpin.suggest.store import Store
 from hairpin.suggest.workqueue import Priority, WorkQueue
 
@@ -31,7 +31,7 @@ _PREDICTIONS = {False: Priority.NEGATIVE_HIT, None: Priority.UNKNOWN, True: Prio
 _log = logging.getLogger(__name__)
 
 
-def _no_results() -> TTLCache[str, list[str]]:
+def _no_results() -> TTLCache[str, list[Suggestion]]:
     return TTLCache(4 * QUEUE_SIZE, _RESULT_SECONDS)
 
 
@@ -94,11 +94,15 @@ class Engine:
         ranked = self._results.get(name)
         if ranked is None:
             ranked = await self._rank(name)
-        return [
-            other
-            for other in ranked
-            if self._memory.exists(other) is not False and is_ordinary(other, self._config.exclude)
-        ][: self._config.count]
+        shown: dict[str, None] = {}
+        for found in ranked:
+            if self._is_showable(found.known):
+                # The labels that were typed in front are dropped if that host is known not to be.
+                shown[found.name if self._is_showable(found.name) else found.known] = None
+        return list(shown)[: self._config.count]
+
+    def _is_showable(self, name: str) -> bool:
+        return self._memory.exists(name) is not False and is_ordinary(name, self._config.exclude)
 
     def _enqueue(self, name: str, priority: Priority) -> None:
         if name != self._in_hand and name not in self._results:
@@ -109,14 +113,14 @@ class Engine:
         self._unranked.update(changes)
         self._unsaved.update(changes)
 
-    async def _rank(self, name: str) -> list[str]:
+    async def _rank(self, name: str) -> list[Suggestion]:
         changes, self._unranked = self._unranked, {}
         results = self._results
 
-        def rank() -> list[str]:
+        def rank() -> list[Suggestion]:
             self._ranker.update(changes)
             count = self._config.count + _SPARE_SUGGESTIONS
-            return [found.name for found in self._ranker.rank(name, count, self._config.alpha)]
+            return self._ranker.rank(name, count, self._config.alpha)
 
         # Shielded, since the changes would be lost with a page request that is cancelled.
         ranked = await asyncio.shield(asyncio.wrap_future(self._thread.submit(rank)))

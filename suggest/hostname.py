@@ -7,7 +7,7 @@ import idna
 
 _LABELS = re.compile(r"[a-z0-9_*-]{1,63}(?:\.[a-z0-9_*-]{1,63})*")
 _HOST = re.compile(r"(?:[a-z0-9-]{1,63}\.)*(?![0-9]+\Z)[a-z0-9-]{1,63}")
-_MAX_LENGTH = 253
+MAX_LENGTH = 253
 
 # UTS 39 section 5.2, "highly restrictive": one script, or a mix that one language needs.
 _SCRIPT_MIXES = (
@@ -25,14 +25,14 @@ _PASS_FOR_LATIN = frozenset(
 def normalise(text: str) -> str:
     """The name as it is looked up. Raises ValueError, saying why, if it is not one."""
     name = text.strip()
-    if len(name) > 4 * _MAX_LENGTH:
-        raise ValueError(f"it is longer than {_MAX_LENGTH} characters")
+    if len(name) > 4 * MAX_LENGTH:
+        raise ValueError(f"it is longer than {MAX_LENGTH} characters")
     if not name.isascii():
         labels = idna.uts46_remap(name, std3_rules=False).split(".")
         name = ".".join(x if x.isascii() else idna.alabel(x).decode() for x in labels)
     name = name.lower().removesuffix(".")
-    if len(name) > _MAX_LENGTH:
-        raise ValueError(f"it is longer than {_MAX_LENGTH} characters")
+    if len(name) > MAX_LENGTH:
+        raise ValueError(f"it is longer than {MAX_LENGTH} characters")
     if not _LABELS.fullmatch(name):
         raise ValueError("each part between dots needs 1 to 63 letters, digits or hyphens")
     return name

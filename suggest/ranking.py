@@ -3,16 +3,20 @@
 The likelihood is the noisy-channel probability that a candidate was meant: the chance of wanting
 it, times the chance of then typing this, as a fraction of the same for all the candidates.
 Popularity is its share of all queries.
+
+Queries only break near ties: a name that is spelt clearly worse than another is credited with no
+more of them than that one has.
 """
 
 import math
 from array import array
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from hairpin.suggest import slips
 from hairpin.suggest._c import MAX_REACH
-from hairpin.suggest.hostname import as_typed
+from hairpin.suggest.hostname import MAX_LENGTH, as_typed, is_host
 from hairpin.suggest.index import Index
 
 DEFAULT_ALPHA = 4.0
@@ -21,6 +25,8 @@ MAX_COUNT = 100
 
 # Below 1 because machines make most queries: people's wishes are spread more evenly.
 PRIOR_POWER = 0.8
+# Costs closer than this are a near tie. It is less than the cheapest slip.
+NEAR_TIE = 4.4
 # So many seeds, and as many learned names, are searched at the longer reach. A rarer name could
 # hardly win from that far away.
 _LEADERS = 20_000
@@ -33,11 +39,35 @@ class Suggestion(NamedTuple):
     score: float
     likelihood: float
     popularity: float
+    known: str  # `name` itself, or the known name under which typed labels were kept
+
+
+class _Fit(NamedTuple):
+    cost: float
+    id: int
+    front: int
 
 
 def _budget(typed: str) -> float:
     """Past this cost, hitting keys at random (ln 27 each) explains the name about as well."""
     return 8.0 + 3.3 * len(slips.split_ending(typed)[0])
+
+
+def _ending(name: str) -> str:
+    return slips.split_ending(as_typed(name))[1]
+
+
+def _offers(name: str, reading: slips.Reading, known: str) -> Iterator[tuple[str, float]]:
+    """What to suggest when `reading` matches `known`, and what more each would cost."""
+    bare = slips.without_www(known)
+    if reading.front:
+        yield known, slips.FRONT_DROPPED
+        kept = ".".join([*name.split(".")[: reading.front], bare])
+    else:
+        yield known, slips.WWW_DIFFERS * ((known != bare) != reading.www)
+        kept = f"www.{bare}" if slips.without_www(name) != name else name
+    if kept != name and len(kept) <= MAX_LENGTH and is_host(kept):
+        yield kept, 0.0
 
 
 class _Tier:
@@ -69,6 +99,7 @@ class Ranker:
         self._counts = array("d", map(seeds.__getitem__, self._names))
         self._priors = array("f", map(self._prior, self._counts))
         self._total = math.fsum(self._counts)
+        self._endings = Counter(map(_ending, self._names))
         self._free_ids: list[int] = []
         self._leaders, self._others = _Tier(4, 2), _Tier(2, 1)
         for id_, name in enumerate(self._names):
@@ -92,58 +123,83 @@ class Ranker:
             if not wanted:
                 self._tier(id_).remove(name, id_)
                 self._free_ids.append(self._ids.pop(name))
+                self._count_ending(name, -1)
 
     def rank(
         self, name: str, count: int = DEFAULT_COUNT, alpha: float = DEFAULT_ALPHA
     ) -> list[Suggestion]:
         """The best names other than `name`, which must be normalised."""
-        readings = slips.readings(as_typed(name))
         limit = count + _SPARE_CANDIDATES
-        costs = self._costs(readings, limit, self._near) or self._costs(readings, limit, self._far)
-        costs.pop(self._ids.get(name, -1), None)
+        fits = self._fits(name, limit, self._near) or self._fits(name, limit, self._far)
+        fits.pop(name, None)
 
         # A site is listed once, with or without www, whichever fits better.
-        sites: dict[str, int] = {}
-        for id_ in sorted(costs, key=lambda id_: (costs[id_], id_)):
-            sites.setdefault(slips.without_www(self._names[id_]), id_)
-        chances = {id_: math.exp(-costs[id_]) for id_ in sites.values()}
+        sites: dict[str, str] = {}
+        for offer in sorted(fits, key=lambda x: fits[x].cost + self._priors[fits[x].id]):
+            sites.setdefault(slips.without_www(offer), offer)
+        fits = {offer: fits[offer] for offer in sites.values()}
+        counts = self._credited(fits)
+        chances = {x: math.exp(-fits[x].cost - self._prior(counts[x])) for x in fits}
         all_chances = sum(chances.values())
         scored = []
-        for id_, chance in chances.items():
-            likelihood, share = chance / all_chances, self._counts[id_] / max(self._total, 1)
+        for offer, chance in chances.items():
+            likelihood, share = chance / all_chances, counts[offer] / max(self._total, 1)
             if likelihood > _NEGLIGIBLE:
+                known = self._names[fits[offer].id]
                 score = likelihood + alpha * share
-                scored.append(Suggestion(self._names[id_], score, likelihood, share))
-        return sorted(scored, key=lambda suggestion: -suggestion.score)[:count]
+                scored.append(Suggestion(offer, score, likelihood, share, known))
+        return sorted(scored, key=lambda found: (-found.score, self._ids[found.known]))[:count]
 
-    def _costs(
-        self,
-        readings: list[slips.Reading],
-        limit: int,
-        search: Callable[[str, int], Iterable[tuple[int, float]]],
-    ) -> dict[int, float]:
-        """Each candidate's cost under the reading that suits it best, its prior included."""
-        costs: dict[int, float] = {}
-        for reading in readings:
-            for id_, cost in search(reading.text, limit):
-                cost += reading.cost + self._priors[id_]
-                if self._names[id_].startswith("www.") != reading.www:
-                    cost += slips.WWW_DIFFERS
-                costs[id_] = min(cost, costs.get(id_, math.inf))
-        return costs
+    def _credited(self, fits: Mapping[str, _Fit]) -> dict[str, float]:
+        """Each name's queries, but no more than the most that a clearly better fit is allowed."""
+        order = sorted(fits, key=fits.__getitem__)
+        counts: dict[str, float] = {}
+        most, better = 0.0, 0
+        for offer in order:
+            while fits[order[better]].cost < fits[offer].cost - NEAR_TIE:
+                most, better = max(most, counts[order[better]]), better + 1
+            count = min(self._counts[fits[offer].id], most if better else math.inf)
+            if fits[offer].front:
+                # Nor do a site's queries count against a known host of its own that fits better.
+                site = f".{slips.without_www(self._names[fits[offer].id])}"
+                hosts = (x for x in counts if x.endswith(site) and not fits[x].front)
+                count = min(count, counts.get(next(hosts, ""), count))
+            counts[offer] = count
+        return counts
+
+    def _fits(
+        self, name: str, limit: int, search: Callable[[str, int], Iterable[tuple[int, float]]]
+    ) -> dict[str, _Fit]:
+        """The names to offer, each under the reading that suits it best."""
+        fits: dict[str, _Fit] = {}
+        for reading in slips.readings(as_typed(name), self._endings):
+            for id_, slipped in search(reading.text, limit):
+                for offer, extra in _offers(name, reading, self._names[id_]):
+                    fit = _Fit(reading.cost + slipped + extra, id_, reading.front)
+                    fits[offer] = min(fit, fits.get(offer, fit))
+        return fits
 
     def _far(self, typed: str, limit: int) -> list[tuple[int, float]]:
-        return self._leaders.wholes.search(typed, self._priors, MAX_REACH, _budget(typed), limit)
+        return self._search(self._leaders.wholes, typed, MAX_REACH, _budget(typed), limit)
 
     def _near(self, typed: str, limit: int) -> Iterator[tuple[int, float]]:
         stem, ending = slips.split_ending(typed)
         budget = _budget(typed)
         for tier in (self._leaders, self._others):
-            yield from tier.wholes.search(typed, self._priors, tier.whole_reach, budget, limit)
-            for id_, cost in tier.stems.search(stem, self._priors, tier.stem_reach, budget, limit):
-                cost += slips.ending_cost(ending, slips.split_ending(as_typed(self._names[id_]))[1])
+            yield from self._search(tier.wholes, typed, tier.whole_reach, budget, limit)
+            for id_, cost in self._search(tier.stems, stem, tier.stem_reach, budget, limit):
+                cost += slips.ending_cost(ending, _ending(self._names[id_]), self._endings)
                 if cost <= budget:
                     yield id_, cost
+
+    def _search(
+        self, index: Index, typed: str, reach: int, budget: float, limit: int
+    ) -> list[tuple[int, float]]:
+        hits = index.search(typed, self._priors, reach, budget, limit)
+        if len(hits) == limit and (clearly := min(cost for _, cost in hits) - NEAR_TIE) > 0:
+            # Popular names may have crowded out a rare one that is spelt better.
+            hits += index.search(typed, None, reach, clearly, limit)
+        return hits
 
     def _admit(self, name: str) -> None:
         if not self._free_ids:
@@ -154,6 +210,13 @@ class Ranker:
         id_ = self._ids[name] = self._free_ids.pop()
         self._names[id_] = name
         self._tier(id_).add(name, id_)
+        self._count_ending(name, 1)
+
+    def _count_ending(self, name: str, change: int) -> None:
+        ending = _ending(name)
+        self._endings[ending] += change
+        if not self._endings[ending]:
+            del self._endings[ending]
 
     def _tier(self, id_: int) -> _Tier:
         leads = id_ < _LEADERS or 0 <= id_ - len(self._seeds) < _LEADERS

@@ -7,7 +7,7 @@ from support.shared import DATA, needs_data
 
 
 @needs_data
-def test_first_suggestion_beats_edit_distance_on_real_typos():
+def test_first_suggestion_beats_edit_distance_on_the_real_typos_used_in_tuning():
     names = read_seeds([DATA / "names/opendns-top-domains.txt"], ())
     rows = (line.split("\t") for line in (DATA / "names/typos.tsv").read_text().splitlines())
     pairs = [(typo, meant) for typo, meant in rows if meant in names and typo not in names]

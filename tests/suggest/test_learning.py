@@ -43,6 +43,14 @@ def test_name_that_has_gone_is_no_longer_suggested(server, resolver):
     assert server.suggestions("exmaple.com") == ["example.org"]
 
 
+def test_labels_in_front_are_kept_until_that_host_is_seen_to_be_missing(server):
+    for host in ("en.wikipedia.org", "www.wikipedia.org"):
+        typo = host.replace("pedia", "pdia")
+        assert server.suggestions(typo)[0] == host
+        visit(server, host, [1])
+        assert server.suggestions(typo) == ["wikipedia.org"]
+
+
 def test_popularity_survives_a_restart_and_private_names_never_reach_disk(tmp_path, resolver):
     resolver.hosts |= {"shopa.example", "shopo.example", "private.example"}
     server = Server(tmp_path, resolver.port, min_clients=2)

@@ -40,6 +40,56 @@ def test_each_kind_of_slip_finds_its_name(meant, typos):
         assert best(NAMES, typo)[0] == normalise(meant), typo
 
 
+@pytest.mark.parametrize(
+    ("typo", "expected"),
+    {
+        "mail.gogle.com": "mail.google.com google.com",
+        "en.m.wikipedia.ogr": "en.m.wikipedia.org wikipedia.org",
+        "a.b.c.d.e.f.wikipdia.org": "a.b.c.d.e.f.wikipedia.org wikipedia.org",
+        "www.news.bcc.co.uk": "www.news.bbc.co.uk bbc.co.uk",
+        "news.bbc.co.ik": "news.bbc.co.uk bbc.co.uk",
+        "maps.google.org": "maps.google.com google.com",
+        "git.kernle.org": "git.kernel.org www.kernel.org",
+        "bücher.gogle.com": "bücher.google.com google.com",
+        "nosuchhost.google.com": "google.com",
+        "_key.gogle.com": "google.com",
+        f"{'x' * 63}.{'x' * 63}.{'x' * 63}.{'x' * 51}.gogle.com": "google.com",
+    }.items(),
+    ids=lambda text: text[:20],
+)
+def test_labels_in_front_are_kept_and_the_known_name_follows(typo, expected):
+    names = ["wikipedia.org", "google.com", "bbc.co.uk", "www.kernel.org"]
+    assert best(names, typo) == [normalise(name) for name in expected.split()]
+
+
+def test_slip_in_a_known_hosts_own_label_is_mended_and_not_kept():
+    for typo in ("mial.gogle.com", "mxil.gogle.com", "mxil.google.com"):
+        assert best({"google.com": 900, "mail.google.com": 1}, typo)[0] == "mail.google.com"
+
+
+@pytest.mark.parametrize(
+    ("meant", "endings"),
+    {
+        "co.uk": "co.ik co.um co.k co.ukk co.ku ci.uk couk c.uk oc.uk",
+        "com.br": "com.bt com.b com.brr com.brx con.br combr",
+        "de": "dr d dde ed",
+    }.items(),
+)
+def test_slip_in_an_ending_is_mended_though_another_ending_is_more_popular(meant, endings):
+    names = {"yahoo.com": 1000, f"yahoo.{meant}": 10, "other.example": 100_000}
+    for ending in endings.split():
+        assert best(names, f"yahoo.{ending}")[0] == f"yahoo.{meant}", ending
+
+
+@pytest.mark.parametrize("alpha", [0, 4, 1000])
+def test_popularity_breaks_near_ties_and_nothing_else(alpha):
+    assert best({"boat.com": 1, "bolt.com": 10**9}, "bost.com", alpha=alpha)[0] == "bolt.com"
+    crowd = {f"wea{key}er.com": 10**12 for key in "abcdefgijklmnopqrsuvwxyz0123456789"}
+    for count in (1, 12):
+        found = best(crowd | {"weathers.com": 1}, "weather.com", alpha=alpha, count=count)
+        assert found[0] == "weathers.com"
+
+
 def test_neighbouring_key_beats_a_distant_one():
     assert best(["bolt.com", "boat.com"], "bost.com") == ["boat.com", "bolt.com"]
     assert best(["boat.com", "bolt.com"], "bokt.com") == ["bolt.com", "boat.com"]
@@ -65,6 +115,7 @@ def test_never_the_name_itself_its_www_twin_twice_or_nonsense():
     assert best(names, "example.com") == ["www.example.com"]
     assert best(names, "exmaple.com") == ["example.com"]
     assert best(names, "www.exmaple.com") == ["www.example.com"]
+    assert best(names[:1], "www.exmaple.com") == ["www.example.com"]
     assert best(names, "qzjvk.com") == best([], "example.com") == []
 
 
