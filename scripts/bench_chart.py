@@ -1,10 +1,13 @@
 """Draw the chart and print the Markdown tables for results saved by `hairpin bench --json`.
 
 Several files are joined. Where two hold the same workload or measurement, the later one counts.
+With --fill, the tables replace what stands between each page's markers: <!-- headline --> or
+<!-- results -->, and <!-- end -->.
 """
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -79,13 +82,46 @@ def draw(workloads: Sequence[Row], target: Path) -> None:
         figure.savefig(target, metadata={"Date": None})
 
 
+def sections(result: Result) -> dict[str, str]:
+    """The text for each marker."""
+    first = [each for name in HEADLINE for each in result["workloads"] if each["name"] == name]
+    others = [each for each in result["workloads"] if each not in first]
+    headline = report.ratios("Hairpin on one core", first)
+    *problems, machine = report.notes(result)
+    tables = [headline, report.rates(first), report.ratios("Variants", others, variants=True)]
+    tables += report.tables({**result, "workloads": []})
+    blocks = [f"### {table.title}\n\n{report.grid(table)}" for table in tables if table.rows]
+    return {
+        "headline": report.grid(headline),
+        "results": "\n\n".join([f"Measured on {machine}", *blocks, *problems]),
+    }
+
+
+def fill(page: Path, texts: dict[str, str]) -> None:
+    try:
+        filled, count = re.subn(
+            f"<!-- ({'|'.join(texts)}) -->.*?<!-- end -->",
+            lambda found: f"<!-- {found[1]} -->\n\n{texts[found[1]]}\n\n<!-- end -->",
+            page.read_text(),
+            flags=re.DOTALL,
+        )
+        if not count:
+            sys.exit(f"{page}: it has no <!-- headline --> or <!-- results -->, with <!-- end -->")
+        page.write_text(filled)
+    except OSError as error:
+        sys.exit(f"{page}: {error.strerror}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", nargs="+", type=Path, metavar="RESULT.json")
     parser.add_argument("--chart", type=Path, default=CHART, help="default: docs/img/benchmark.svg")
+    parser.add_argument("--fill", type=Path, action="append", default=[], metavar="PAGE.md")
     arguments = parser.parse_args()
     result = join([read(path) for path in arguments.results])
     print(report.render(result, markdown=True))
+    for page in arguments.fill:
+        fill(page, sections(result))
     if shown := [w for w in result["workloads"] if w["name"] in HEADLINE and _bars(w)]:
         draw(shown, arguments.chart)
     else:

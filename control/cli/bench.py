@@ -54,6 +54,22 @@ def bench(
         int,
         typer.Option(min=100, max=10_000_000, help="Size of the large zone; others shrink too."),
     ] = Options.records,
+    scale: Annotated[
+        float | None,
+        typer.Option(
+            min=0.0001, max=100, help="Size of the real shapes. Default: 1, or as --records."
+        ),
+    ] = None,
+    keep: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep the generated shapes here, and use those it has."),
+    ] = None,
+    patience: Annotated[
+        float | None,
+        typer.Option(
+            min=1, max=86400, help="Seconds that a timed start may take. Default: by size."
+        ),
+    ] = None,
     root_zone: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The signed root zone. Default: a generated likeness."),
@@ -65,8 +81,8 @@ def bench(
 ) -> None:
     """Measure Hairpin beside the limit and whichever of gdnsd, NSD, Knot and BIND are installed.
 
-    Everything runs in namespaces of its own. With no options the headline suite runs, in about
-    a minute. Names can be repeated or joined by commas, as in: -w hits,root -s hairpin,limit
+    Everything runs in namespaces of its own. With no options the headline suite runs, in a few
+    minutes. Names can be repeated or joined by commas, as in: -w hits,root -s hairpin,limit
     """
     names = _chosen(workload, WORKLOADS, "--workload")
     for chosen in _chosen(suite, suites.SUITES, "--suite") or ([] if names else ["headline"]):
@@ -74,8 +90,13 @@ def bench(
     servers = _chosen(server, SERVERS, "--server")
     if cpu is not None and cpu not in os.sched_getaffinity(0):
         raise typer.BadParameter(f"this process may not use core {cpu}", param_hint="--cpu")
-    if not duration > 0:
-        raise typer.BadParameter("it must be a number", param_hint="--duration")
+    for option, number in {
+        "--duration": duration,
+        "--scale": scale,
+        "--patience": patience,
+    }.items():
+        if number is not None and not number > 0:
+            raise typer.BadParameter("it must be a number", param_hint=option)
     if os.geteuid() != 0:
         sys.exit(_NEEDS)
     if missing := [name for name in servers if name not in installed(servers)]:
@@ -90,6 +111,9 @@ def bench(
         runs=runs,
         duration=duration,
         records=records,
+        scale=scale,
+        keep=keep.resolve() if keep else None,
+        patience=patience,
         root_zone=root_zone,
         cpu=last_cpu() if cpu is None else cpu,
         say=lambda line: print(line, file=sys.stderr, flush=True),

@@ -7,6 +7,7 @@ from functools import lru_cache
 import dns.exception
 import dns.flags
 import dns.message
+import dns.rdatatype
 import dns.rrset
 
 from .frames import payload_of
@@ -26,9 +27,11 @@ def _records(section: list[dns.rrset.RRset]) -> set[object]:
 
 
 @lru_cache(maxsize=2048)  # several servers are compared with one
-def _essentials(message: bytes) -> dict[str, object]:
+def _essentials(message: bytes, aliases: bool) -> dict[str, object]:
     """What the protocol leaves a server no choice about."""
     reply = dns.message.from_wire(message)
+    if not aliases and reply.answer and reply.answer[0].rdtype == dns.rdatatype.CNAME:
+        del reply.answer[1:]
     return {
         "question": " ".join(map(str, reply.question)),
         "rcode": reply.rcode(),
@@ -46,8 +49,13 @@ def _essentials(message: bytes) -> dict[str, object]:
     }
 
 
-def compare(ours: Mapping[int, bytes], theirs: Mapping[int, bytes]) -> Agreement:
-    """Both map a query's ID to the frame that came back."""
+def compare(
+    ours: Mapping[int, bytes], theirs: Mapping[int, bytes], aliases: bool = True
+) -> Agreement:
+    """Both map a query's ID to the frame that came back.
+
+    Without `aliases`, what follows a CNAME in the answer is left out.
+    """
     shared = sorted(ours.keys() & theirs.keys())
     differences = []
     our_bytes = their_bytes = 0
@@ -57,7 +65,7 @@ def compare(ours: Mapping[int, bytes], theirs: Mapping[int, bytes]) -> Agreement
             our_bytes, their_bytes = our_bytes + len(mine), their_bytes + len(other)
             if mine == other:
                 continue
-            left, right = _essentials(mine), _essentials(other)
+            left, right = _essentials(mine, aliases), _essentials(other, aliases)
         except (ValueError, dns.exception.DNSException) as error:
             differences.append(f"query {number}: {error}")
             continue

@@ -32,7 +32,7 @@ def _serving(folder: Path, options: Options) -> Iterator[tuple[list[Server], lis
     )
     names = installed(options.among(("hairpin", "hairpin-userspace", *PEERS)))
     with ExitStack() as stack:
-        ready, failed = start_all(stack, names, zone)
+        ready, failed = start_all(stack, names, [zone])
         for server in ready:
             server.pin(options.cpu)
         yield ready, failed

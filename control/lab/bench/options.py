@@ -17,9 +17,20 @@ class Options:
     runs: int = 5
     duration: float = 0.15  # seconds that one run of the closed loop should take
     records: int = 1_000_000  # in the large zone; every other size follows from it
+    scale: float | None = None  # of the real shapes; by default it follows `records`
+    keep: Path | None = None  # where generated shapes stay between runs
+    patience: float | None = None  # seconds that a start may take; by default it follows the size
     root_zone: Path | None = None
     cpu: int = field(default_factory=last_cpu)
     say: Callable[[str], None] = lambda _: None
+
+    @property
+    def factor(self) -> float:
+        return self.scale or self.records / Options.records
+
+    @property
+    def shape_queries(self) -> int:
+        return max(round(300_000 * min(self.factor, 1)), 500)
 
     @property
     def small_records(self) -> int:

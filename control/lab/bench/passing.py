@@ -34,7 +34,7 @@ def measure(folder: Path, options: Options) -> list[Row]:
     workload = workloads.hits(folder, options)
     with ExitStack() as stack:
         names = ("nothing", "hairpin", "hairpin-tc")
-        servers = [stack.enter_context(Server(name, [workload.zone])) for name in names]
+        servers = [stack.enter_context(Server(name, workload.zones)) for name in names]
         generator = stack.enter_context(Generator(replace(workload.traffic, port=_OTHER_PORT)))
         for server in servers:
             server.wait()

@@ -18,7 +18,6 @@ class Site:
     lab: Lab
     folder: Path
     zones: Sequence[ZoneSource]
-    updates: bool = False  # whether the client may send RFC 2136 updates
 
     @property
     def addresses(self) -> list[str]:
@@ -34,8 +33,15 @@ class Site:
         """Journals grow beside a zone's file, so each server gets a name of its own for it."""
         path = self.folder / folder / (zone.origin.rstrip(".") or "ROOT_ZONE")
         path.parent.mkdir(exist_ok=True)
-        path.symlink_to(zone.path)
+        if not path.is_symlink():
+            path.symlink_to(zone.path)
         return path
+
+    def file(self, zone: ZoneSource) -> Path:
+        """What the server reads, or as a secondary may write."""
+        if zone.secondary:
+            return self.folder / f"{zone.origin}copy"
+        return self.link(zone) if zone.updates else zone.path
 
 
 def _gdnsd(site: Site) -> list[str]:
@@ -63,11 +69,17 @@ def _nsd(site: Site) -> list[str]:
         *(f'  {key}: ""' for key in ("username", "chroot", "database", "pidfile")),
         *(f'  {key}: "{site.folder}"' for key in ("zonesdir", "xfrdir")),
         *(f'  {key}: "{site.folder}/{key}"' for key in ("zonelistfile", "xfrdfile")),
+        "  xfrd-reload-timeout: 0",
+        # It keeps a secondary zone only in its file. Writing a large one would count as its work.
+        f"  zonefiles-write: {int(sum(zone.secondary for zone in site.zones) > 1)}",
         "remote-control:",
         "  control-enable: no",
     ]
+    client = f"{site.lab.client.ipv4} NOKEY"
     for zone in site.zones:
-        lines += ["zone:", f'  name: "{zone.origin}"', f'  zonefile: "{site.link(zone)}"']
+        lines += ["zone:", f'  name: "{zone.origin}"', f'  zonefile: "{site.file(zone)}"']
+        lines += [f"  request-xfr: {client}", f"  allow-notify: {client}"] * zone.secondary
+        lines += [f"  provide-xfr: {client}"] * zone.transfers
     return ["-d", "-c", site.write("nsd.conf", lines)]
 
 
@@ -76,16 +88,20 @@ def _knot(site: Site) -> list[str]:
         "server:",
         f"  listen: [ {', '.join(f'{address}@53' for address in site.addresses)} ]",
         f'  rundir: "{site.folder}"',
-        *(f"  {kind}-workers: 1" for kind in ("udp", "tcp", "background")),
+        *(f"  {kind}-workers: 1" for kind in ("udp", "tcp")),
         "log:\n  - target: stderr\n    any: warning",
         f'database:\n  storage: "{site.folder}"',
-        f"acl:\n  - id: client\n    address: {site.lab.client.ipv4}\n    action: update",
+        f"remote:\n  - id: client\n    address: {site.lab.client.ipv4}",
+        f"acl:\n  - id: client\n    address: {site.lab.client.ipv4}",
+        "    action: [ update, notify, transfer ]",
         "template:\n  - id: default\n    zonefile-sync: -1",
-        *(["    acl: client"] if site.updates else []),
         "zone:",
     ]
     for zone in site.zones:
-        lines += [f'  - domain: "{zone.origin}"', f'    file: "{site.link(zone)}"']
+        lines += [f'  - domain: "{zone.origin}"', f'    file: "{site.file(zone)}"']
+        lines += ["    acl: client"] * (zone.updates or zone.secondary or zone.transfers)
+        if zone.secondary:
+            lines += ["    master: client", "    zonefile-load: none", "    journal-content: all"]
     return ["-c", site.write("knot.conf", lines)]
 
 
@@ -100,9 +116,9 @@ def _bind(site: Site) -> list[str]:
         "logging { channel problems { stderr; severity warning; }; category default { problems; };",
         "  category security { null; }; category query-errors { null; }; };",
     ]
-    updates = f"allow-update {{ {site.lab.client.ipv4}; }}; " if site.updates else ""
     for zone in site.zones:
-        lines.append(f'zone "{zone.origin}" {{ type master; file "{site.link(zone)}"; {updates}}};')
+        updates = f"allow-update {{ {site.lab.client.ipv4}; }}; " if zone.updates else ""
+        lines.append(f'zone "{zone.origin}" {{ type master; file "{site.file(zone)}"; {updates}}};')
     return ["-f", "-n", "1", "-U", "1", "-c", site.write("named.conf", lines)]
 
 
@@ -113,6 +129,7 @@ class Peer:
     configure: Callable[[Site], list[str]]  # writes its files, and returns its arguments
     dnssec: bool = True
     updates: bool = False
+    follows_aliases: bool = True
 
     def version(self) -> str | None:
         """None when it is not installed."""
@@ -126,7 +143,7 @@ class Peer:
 
 
 PEERS = {
-    "gdnsd": Peer("gdnsd", "-h", _gdnsd, dnssec=False),
+    "gdnsd": Peer("gdnsd", "-h", _gdnsd, dnssec=False, follows_aliases=False),
     "nsd": Peer("nsd", "-v", _nsd),
     "knot": Peer("knotd", "-V", _knot, updates=True),
     "bind": Peer("named", "-v", _bind, updates=True),

@@ -117,21 +117,96 @@ _COLUMNS: dict[str, dict[str, _Cell]] = {
 }
 
 
+# These have a line for each case, and a column for each figure of each server.
+_SECONDS = {"s": _figure("seconds", ".2f")}
+_LOADED = {
+    **_SECONDS,
+    "s to the kernel": _figure("kernel_seconds", ".2f"),
+    "MB": _figure("bytes", ",.0f", 1e6),
+}
+_SIDE_BY_SIDE: dict[str, dict[str, _Cell]] = {
+    **dict.fromkeys(("load", "costly", "huge"), _LOADED),
+    **dict.fromkeys(("resign", "secondaries", "axfr"), _SECONDS),
+    "tenfold": {
+        "s": lambda row, _: f"{row['seconds']:.1f} ({row['seconds'] / row['tenth_seconds']:.1f}x)",
+        "MB": lambda row, _: (
+            f"{row['bytes'] / 1e6:,.0f} ({row['bytes'] / row['tenth_bytes']:.1f}x)"
+        ),
+    },
+    "ixfr": {
+        "CPU ms": _figure("cpu_milliseconds", ".1f"),
+        "ms until served": _figure("milliseconds", ".0f"),
+    },
+    "disturb": {
+        "slowest update, ms": _figure("slowest_milliseconds", ",.0f"),
+        "s to stop": _figure("stop_seconds", ".2f"),
+    },
+}
+
+
+def _cell(cell: _Cell, row: Row, by_server: dict[str, Row]) -> str:
+    try:
+        return cell(row, by_server)
+    except (KeyError, ZeroDivisionError):
+        return ""
+
+
 def _cells(rows: Sequence[Row], columns: dict[str, _Cell]) -> Iterator[list[str]]:
     by_server = {row["server"]: row for row in rows}
     for row in rows:
-        cells = [server_title(row["server"]) + (" (!)" if row["problems"] else "")]
-        for cell in columns.values():
-            try:
-                cells.append(cell(row, by_server))
-            except (KeyError, ZeroDivisionError):
-                cells.append("")
-        yield cells
+        name = server_title(row["server"]) + (" (!)" if row["problems"] else "")
+        yield [name, *(_cell(cell, row, by_server) for cell in columns.values())]
 
 
 def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], labels: int) -> Table:
     used = [at for at in range(len(header)) if any(row[at] for row in rows)]
     return Table(title, [header[at] for at in used], [[r[at] for at in used] for r in rows], labels)
+
+
+def _side_by_side(title: str, rows: Sequence[Row], figures: dict[str, _Cell]) -> Table:
+    cases: dict[str, dict[str, Row]] = {}
+    for row in rows:
+        cases.setdefault(row["case"], {})[row["server"]] = row
+    servers = dict.fromkeys(row["server"] for row in rows)
+    columns = [(heading, server) for heading in figures for server in servers]
+
+    def text(heading: str, row: Row) -> str:
+        failure = "(!)" if row.get("problems") else "no" if "not_loaded" in row else ""
+        if failure and heading == next(iter(figures)):
+            return failure
+        return _cell(figures[heading], row, {})
+
+    header = [
+        "Workload",
+        *(f"{server_title(server)}{', ' * bool(unit)}{unit}" for unit, server in columns),
+    ]
+    lines = [
+        [case, *(text(heading, found.get(server, {})) for heading, server in columns)]
+        for case, found in cases.items()
+    ]
+    return _table(title, header, lines, 1)
+
+
+def ratios(title: str, workloads: Sequence[Row], variants: bool = False) -> Table:
+    """Hairpin's line for each workload, or a line for each way in which it was run."""
+    cells = {
+        "Times the fastest peer": _figure("times_fastest_peer", ".1f"),
+        "Share of the limit": _figure("share_of_limit", ".0%"),
+        "ns an answer": _figure("nanoseconds", ",.0f"),
+    }
+    lines = []
+    for workload in workloads:
+        ours = [row for row in workload["results"] if row["server"].startswith("hairpin")]
+        for row in ours if variants else [row for row in ours if row["server"] == "hairpin"]:
+            case = workload["title"] + server_title(row["server"]).removeprefix("Hairpin")
+            rate = "(!)" if row["problems"] else f"{row['rate'] / 1e6:.2f}"
+            lines.append([case, rate, *(_cell(c, row, {}) for c in cells.values())])
+    return _table(title, ["Workload", "Millions a second", *cells], lines, 1)
+
+
+def rates(workloads: Sequence[Row]) -> Table:
+    rows = [{**row, "case": each["title"]} for each in workloads for row in each["results"]]
+    return _side_by_side("Millions of answers a second", rows, {"": _figure("rate", ".3f", 1e6)})
 
 
 def tables(result: Result) -> Iterator[Table]:
@@ -144,11 +219,17 @@ def tables(result: Result) -> Iterator[Table]:
         yield _table("Answers on one core", ["Workload", "Server", *_THROUGHPUT], rows, 2)
     verified: dict[str, int] = {}
     for entry in result["measurements"]:
-        columns = _COLUMNS[entry["name"]]
-        if rows := list(_cells(entry["results"], columns)):
+        if not entry["results"]:
+            continue
+        if figures := _SIDE_BY_SIDE.get(entry["name"]):
+            yield _side_by_side(entry["title"], entry["results"], figures)
+        else:
+            columns = _COLUMNS[entry["name"]]
+            rows = list(_cells(entry["results"], columns))
             yield _table(entry["title"], ["Server", *columns], rows, 1)
         for row in entry["results"]:
-            verified |= row.get("verified_instructions", {})
+            for tier, count in row.get("verified_instructions", {}).items():
+                verified[tier] = max(count, verified.get(tier, 0))
     if verified:
         rows = [[tier, f"{n:,}", f"{n / VERIFIER_LIMIT:.1%}"] for tier, n in verified.items()]
         yield Table("The verifier's count", ["Program", "Instructions", "Of its limit"], rows, 1)
@@ -158,7 +239,7 @@ def notes(result: Result) -> Iterator[str]:
     for entry in (*result["workloads"], *result["measurements"]):
         for row in entry["results"]:
             for problem in row["problems"]:
-                yield f"(!) {entry['name']}, {row['server']}: {problem}"
+                yield f"(!) {row.get('case', entry['name'])}, {row['server']}: {problem}"
     for entry in result["skipped"]:
         yield f"{entry['name']} {'failed' if entry['failed'] else 'was skipped'}: {entry['reason']}"
     machine = result["machine"]
@@ -180,10 +261,15 @@ def _plain(table: Table) -> str:
     return "\n".join([table.title, "", *padded])
 
 
-def _markdown(table: Table) -> str:
+def grid(table: Table) -> str:
+    """In Markdown, without the title."""
     rule = ["---" if at < table.labels else "--:" for at in range(len(table.header))]
     lines = (f"| {' | '.join(line)} |" for line in (table.header, rule, *table.rows))
-    return "\n".join([f"### {table.title}", "", *lines])
+    return "\n".join(lines)
+
+
+def _markdown(table: Table) -> str:
+    return f"### {table.title}\n\n{grid(table)}"
 
 
 def render(result: Result, *, markdown: bool = False) -> str:

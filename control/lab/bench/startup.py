@@ -3,7 +3,6 @@
 import subprocess
 import time
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -19,33 +18,37 @@ from .servers import HAIRPIN, Server, installed
 from .zones import ZoneSource
 
 _GROWTH = (1, 3, 10)
+_CHECKED_ZONES = 10_000
 
 
-def _start_once(name: str, sources: Sequence[ZoneSource], image: Path | None, rest: float) -> Row:
+def _start_once(
+    name: str, sources: Sequence[ZoneSource], image: Path | None, options: Options
+) -> Row:
     with Server(name, sources, image=image) as server:
+        server.patience = options.patience or server.patience
         row: Row = {"seconds": round(server.wait_for_answers(), 3)}
         if server.variant:
             row["kernel_seconds"] = round(server.wait_for_kernel(), 3)
-        time.sleep(rest)  # servers free what loading needed just after they begin to answer
+        # Servers free what loading needed just after they begin to answer.
+        time.sleep(min(options.duration * 7, 1.0))
         processes = server.processes()
         memory = memory_of(processes)
         row |= {"bytes": memory.total, "kernel_bytes": memory.kernel}
         if server.variant:
             row["verified_instructions"] = verified_instructions(processes)
-        for source in sources:
-            server.wait_for(partial(server.answers, source.probe), 5)
+        server.patience = 5
+        server.wait_for_answers(_CHECKED_ZONES)
         return row
 
 
-def _start(
+def start(
     name: str, sources: Sequence[ZoneSource], options: Options, runs: int, image: Path | None = None
 ) -> Row:
     """The run with the median time."""
     label = f"{name}-image" if image else name
     options.say(f"  starting {label}")
     try:
-        rest = min(options.duration * 7, 1.0)
-        rows = [_start_once(name, sources, image, rest) for _ in range(runs)]
+        rows = [_start_once(name, sources, image, options) for _ in range(runs)]
     except LabError as error:
         return {"server": label, "problems": [str(error)]}
     times = [row["seconds"] for row in rows]
@@ -64,10 +67,10 @@ def large_zone(folder: Path, options: Options) -> list[Row]:
     zone = zones.write_hosts(folder / "hosts.zone", options.records)
     runs, rows = min(options.runs, 3), []
     for name in installed(options.among(("hairpin", *PEERS))):
-        rows.append(_start(name, [zone], options, runs))
+        rows.append(start(name, [zone], options, runs))
         if name == "hairpin":
             _compile(zone, image := folder / "hosts.image")
-            rows.append(_start(name, [zone], options, runs, image))
+            rows.append(start(name, [zone], options, runs, image))
             shadow = load_image(image).index_size
             for row in rows[-2:]:
                 row["shadow_bytes"] = shadow
@@ -80,11 +83,11 @@ def growth(folder: Path, options: Options) -> list[Row]:
     for count in (options.records * factor for factor in _GROWTH):
         zone = zones.write_hosts(folder / "hosts.zone", count)
         for name in installed(options.among(("hairpin", *(PEERS if options.servers else ())))):
-            rows.append({**_start(name, [zone], options, 1), "records": count})
+            rows.append({**start(name, [zone], options, 1), "records": count})
     return rows
 
 
 def small_zones(folder: Path, options: Options) -> list[Row]:
     sources = zones.write_small_zones(folder, options.small_zones)
     names = installed(options.among(("hairpin", *PEERS)))
-    return [_start(name, sources, options, 1) for name in names]
+    return [start(name, sources, options, 1) for name in names]

@@ -7,13 +7,14 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from hairpin.control.client import ServerError
 from hairpin.control.lab.network import LabError
 
-from . import dnsperf, passing, startup, throughput, update
+from . import disturbing, dnsperf, following, loading, passing, scenes, startup, throughput, update
 from .options import Options
 from .peers import PEERS
 from .report import FORMAT, Result, Row
@@ -21,7 +22,23 @@ from .workloads import HEADLINE, VARIANTS, WORKLOADS
 from .zones import Unavailable
 
 # Titles are filled in from the options.
-MEASUREMENTS: dict[str, tuple[str, Callable[[Path, Options], list[Row]]]] = {
+_Measurements = dict[str, tuple[str, Callable[[Path, Options], list[Row]]]]
+_LOADING: _Measurements = {
+    "load": ("Starting from text", loading.real_shapes),
+    "costly": ("Starting with costly zones", loading.costly_shapes),
+    "tenfold": ("Starting at ten times the size", loading.tenfold),
+    "huge": ("Starting with a large registry", loading.huge),
+}
+_CHANGING: _Measurements = {
+    "ixfr": ("Adding one delegation", following.one_change),
+    "resign": ("Replacing every signature", partial(following.timed, scenes.resigning)),
+    "secondaries": ("Many secondary zones", following.secondaries),
+    "axfr": ("Transfers out after a change", partial(following.timed, scenes.transferring_out)),
+    "disturb": ("Updates to another zone, and SIGTERM, during long work", disturbing.measure),
+}
+MEASUREMENTS: _Measurements = {
+    **_LOADING,
+    **_CHANGING,
     "passing": ("Cost to traffic that is not DNS", passing.measure),
     "latency": ("Latency at 1,000 queries a second", dnsperf.latency),
     "sockets": ("Hits from dnsperf, over UDP and TCP", dnsperf.sockets),
@@ -33,6 +50,8 @@ MEASUREMENTS: dict[str, tuple[str, Callable[[Path, Options], list[Row]]]] = {
 SUITES: dict[str, tuple[str, ...]] = {
     "headline": tuple(HEADLINE),
     "variants": tuple(VARIANTS),
+    "loading": tuple(_LOADING),
+    "changing": tuple(_CHANGING),
     **{name: (name,) for name in MEASUREMENTS},
     "all": (*WORKLOADS, *MEASUREMENTS),
 }
@@ -71,7 +90,12 @@ def run(names: Sequence[str], options: Options) -> Result:
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "machine": _machine(),
         "versions": _versions(),
-        "options": {"runs": options.runs, "duration": options.duration, "cpu": options.cpu},
+        "options": {
+            "runs": options.runs,
+            "duration": options.duration,
+            "cpu": options.cpu,
+            "scale": options.factor,
+        },
         "workloads": [],
         "measurements": [],
         "skipped": [],

@@ -89,7 +89,9 @@ def summarize(lane: Lane, rcodes: Sequence[int], reference: Lane | None) -> Row:
         if (share := lane.answered[variant.tier] / max(replies, 1)) < _TIER_SHARE:
             problems.append(f"the {variant.tier} tier gave only {share:.1%} of the replies")
     if reference:
-        agreement = compare(lane.samples, reference.samples)
+        pair = (PEERS.get(each.server.name) for each in (lane, reference))
+        aliases = all(peer.follows_aliases for peer in pair if peer)
+        agreement = compare(lane.samples, reference.samples, aliases)
         row["sample"] = {
             "compared_with": reference.server.name,
             "compared": agreement.compared,
@@ -125,7 +127,7 @@ def measure(workload: Workload, options: Options) -> list[Row]:
     names = [n for n in names if not (workload.signed and n in PEERS and not PEERS[n].dnssec)]
     with ExitStack() as stack:
         generator = stack.enter_context(Generator(workload.traffic))
-        ready, failed = start_all(stack, names, workload.zone)
+        ready, failed = start_all(stack, names, workload.zones)
         rows = {row["server"]: row for row in failed}
         # The limit runs straight before Hairpin, since their difference is the finest figure.
         ready.sort(key=lambda server: server.name != "limit")

@@ -1,6 +1,8 @@
 """Time from sending an RFC 2136 update to a large zone until a query gets the new record."""
 
+import select
 import time
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -18,26 +20,36 @@ from .servers import Server, installed
 _PATIENCE = 30.0
 
 
-def _add_one(server: Server, name: str) -> float:
-    """Milliseconds, which include the acknowledgement and so the write to disk."""
-    update = dns.update.UpdateMessage(zones.ORIGIN)
+def add_record(server: Server, origin: str, name: str) -> float:
+    """Milliseconds until the acknowledgement, which follows the write to disk."""
+    update = dns.update.UpdateMessage(origin)
     update.add(name, 300, "A", "198.51.100.7")
     wire = update.to_wire()
-    if server.answers(name):
-        raise LabError(f"{server.name} answered for {name} before it was added")
     with server.lab.client.open_socket() as sender:
-        sender.settimeout(_PATIENCE)
         sender.connect((str(server.lab.server.ipv4), 53))
         start = time.perf_counter()
-        sender.send(wire)
         try:
+            sender.send(wire)
+            while not select.select([sender], [], [], 0.1)[0]:
+                if server.has_exited() or time.perf_counter() - start > _PATIENCE:
+                    raise TimeoutError("timed out")
             rcode = dns.rcode.Rcode(sender.recv(512)[3] & 15)
         except OSError as error:
             raise LabError(f"{server.name} did not acknowledge an update: {error}") from None
+        milliseconds = (time.perf_counter() - start) * 1000
     if rcode != dns.rcode.NOERROR:
         raise LabError(f"{server.name} answered an update with {rcode.name}")
+    return milliseconds
+
+
+def _add_one(server: Server, name: str) -> float:
+    """Milliseconds until a query gets the record."""
+    if server.answers(name):
+        raise LabError(f"{server.name} answered for {name} before it was added")
+    milliseconds = add_record(server, zones.ORIGIN, name)
+    acknowledged = time.perf_counter()
     server.wait_for(lambda: server.answers(name), _PATIENCE)
-    return (time.perf_counter() - start) * 1000
+    return milliseconds + (time.perf_counter() - acknowledged) * 1000
 
 
 def measure(folder: Path, options: Options) -> list[Row]:
@@ -47,7 +59,7 @@ def measure(folder: Path, options: Options) -> list[Row]:
     for name in installed(options.among(usual)):
         options.say(f"  updating {name}")
         try:
-            with Server(name, [zone], updates=True) as server:
+            with Server(name, [replace(zone, updates=True)]) as server:
                 server.wait()
                 times = []
                 for number in range(options.runs * 4):

@@ -1,8 +1,7 @@
 """What the closed loop asks, of which zone, and which servers take part by default."""
 
 import random
-import string
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,22 +15,21 @@ from .frames import question
 from .generator import Traffic
 from .options import Options
 from .peers import PEERS
+from .shapes import SHAPES, Shape, mix
 from .zones import Unavailable, ZoneSource
 
 NOERROR, NXDOMAIN, REFUSED = 0, 3, 5
 _NS = 2
-_COOKIE_OPTION = b"\0\x0a\0\x08"
 _ZONE = b"\7example\3org\0"
 _ELSEWHERE = b"\7example\3net\0"
 _EVERYONE = ("hairpin", "hairpin-userspace", "limit", *PEERS)
 _KERNEL_AND_PEERS = ("hairpin", "limit", *PEERS)
-_LETTERS = bytes(string.ascii_lowercase.encode()[byte % 26] for byte in range(256))
 
 
 @dataclass(frozen=True)
 class Workload:
     title: str
-    zone: ZoneSource
+    zones: Sequence[ZoneSource]
     traffic: Traffic
     rcodes: tuple[int, ...] = (NOERROR,)  # the right ones
     signed: bool = False
@@ -55,13 +53,20 @@ def _random_names(options: Options, parent: Name) -> Iterator[Name]:
     """Twelve letters each: too many names for any server to remember its replies."""
     chance = random.Random(2)
     for _ in range(options.random_names):
-        yield b"\x0c" + chance.randbytes(12).translate(_LETTERS) + parent
+        yield b"\x0c" + chance.randbytes(12).translate(mix.LETTERS) + parent
+
+
+def _real(shape: Shape, folder: Path, options: Options) -> Workload:
+    sources = shape.zones(options.keep or folder, count := shape.count(options.factor))
+    traffic = _traffic(mix.questions(shape.asks(count, options.shape_queries)))
+    rcodes = (NOERROR, NXDOMAIN)
+    return Workload(shape.title(count), sources, traffic, rcodes, shape.signed, _EVERYONE)
 
 
 def _hosts(folder: Path, count: int, width: int = 8) -> Workload:
     zone = zones.write_hosts(folder / "hosts.zone", count, width)
     traffic = _traffic(map(question, _host_names(count, width)))
-    return Workload(f"Hits, {count:,} records", zone, traffic)
+    return Workload(f"Hits, {count:,} records", [zone], traffic)
 
 
 def hits(folder: Path, options: Options) -> Workload:
@@ -75,13 +80,15 @@ def _million(folder: Path, options: Options) -> Workload:
 def _nxdomain(folder: Path, options: Options) -> Workload:
     zone = zones.write_hosts(folder / "hosts.zone", options.small_records)
     traffic = _traffic(map(question, _random_names(options, _ZONE)))
-    return Workload("Random names that do not exist", zone, traffic, (NXDOMAIN,), False, _EVERYONE)
+    return Workload(
+        "Random names that do not exist", [zone], traffic, (NXDOMAIN,), False, _EVERYONE
+    )
 
 
 def _nsec3(folder: Path, options: Options) -> Workload:
     zone = zones.sign(zones.write_hosts(folder / "hosts.zone", options.small_records), nsec3=True)
     traffic = _traffic(question(name, dnssec=True) for name in _random_names(options, _ZONE))
-    return Workload("NSEC3 NXDOMAIN with DO", zone, traffic, (NXDOMAIN,), True, _EVERYONE)
+    return Workload("NSEC3 NXDOMAIN with DO", [zone], traffic, (NXDOMAIN,), True, _EVERYONE)
 
 
 def delegations(path: Path) -> list[Name]:
@@ -110,7 +117,7 @@ def _root(folder: Path, options: Options) -> Workload:
     ]
     chance.shuffle(asked)
     traffic = _traffic(question(name, dnssec=True) for name in asked)
-    return Workload(title, zone, traffic, (NOERROR, NXDOMAIN), True, _EVERYONE)
+    return Workload(title, [zone], traffic, (NOERROR, NXDOMAIN), True, _EVERYONE)
 
 
 def _ipv6(folder: Path, options: Options) -> Workload:
@@ -123,7 +130,7 @@ def _ipv6(folder: Path, options: Options) -> Workload:
 def _cookie(folder: Path, options: Options) -> Workload:
     chance = random.Random(4)
     traffic = _traffic(
-        question(name, options=_COOKIE_OPTION + chance.randbytes(8))
+        question(name, options=mix.COOKIE_OPTION + chance.randbytes(8))
         for name in _host_names(options.small_records)
     )
     plain = _hosts(folder, options.small_records)
@@ -161,9 +168,10 @@ def _features(folder: Path, options: Options) -> Workload:
 Builder = Callable[[Path, Options], Workload]
 
 HEADLINE: dict[str, Builder] = {
+    **{name: partial(_real, shape) for name, shape in SHAPES.items()},
+    "root": _root,
     "hits": hits,
     "nxdomain": _nxdomain,
-    "root": _root,
     "million": _million,
     "nsec3": _nsec3,
 }

@@ -8,7 +8,7 @@ import typer
 from typer.testing import CliRunner
 
 from hairpin.control.cli.bench import bench
-from hairpin.control.lab.bench import report, suites
+from hairpin.control.lab.bench import disturbing, loading, report, scenes, suites
 from hairpin.control.lab.bench.options import Options
 from hairpin.control.lab.bench.peers import PEERS, Peer
 from support.server import hairpin
@@ -130,3 +130,48 @@ def test_start_up_is_measured_from_text_and_from_an_image():
         assert row["verified_instructions"].keys() == {"xdp", "tc"}
     assert rows["knot"]["kernel_bytes"] == 0
     assert "The verifier's count" in text
+
+
+@needs_root
+def test_a_real_shape_agrees_with_nsd_and_comes_from_the_kernel():
+    rows, _ = measure("hosting", "hairpin", "nsd", "gdnsd")
+    assert rows["hairpin"]["sample"]["compared"] > 20
+    assert rows["hairpin"]["rcodes"].keys() == {"NOERROR", "NXDOMAIN"}
+
+
+@needs_root
+@pytest.mark.parametrize(
+    ("name", "servers", "figure", "heading"),
+    [
+        ("tenfold", ("knot",), "tenth_bytes", "Knot, MB"),
+        ("ixfr", ("hairpin", "nsd", "knot"), "cpu_milliseconds", "NSD, CPU ms"),
+        ("resign", ("nsd", "knot"), "seconds", "Every signature replaced"),
+        ("secondaries", ("nsd", "knot"), "seconds", "secondary zones: restart"),
+        ("axfr", ("nsd", "knot"), "seconds", "12 AXFRs at once"),
+    ],
+)
+def test_loading_and_changing_give_their_figures(name, servers, figure, heading):
+    rows, text = measure(name, *servers)
+    assert all(rows[server][figure] > 0 for server in servers)
+    assert heading in text
+
+
+@needs_root
+def test_long_work_is_disturbed_by_updates_and_by_sigterm(tmp_path):
+    row = disturbing.disturb(scenes.reloading(tmp_path, Options(scale=0.001)), "hairpin")
+    assert row["updates"] > 0
+    assert min(row["slowest_milliseconds"], row["stop_seconds"]) > 0
+
+
+@pytest.mark.parametrize(
+    ("failing", "blamed"),
+    [({"nsd"}, []), ({"hairpin", "nsd"}, ["hairpin"]), ({"hairpin", "nsd", "knot"}, [])],
+)
+def test_hairpin_must_load_a_costly_zone_if_any_peer_does(tmp_path, monkeypatch, failing, blamed):
+    def start(name, *_):
+        return {"server": name, "problems": ["it exited"] * (name in failing)}
+
+    monkeypatch.setattr(loading, "start", start)
+    rows = loading.costly_shapes(tmp_path, Options(scale=0.0001))[:3]
+    assert [row["server"] for row in rows if row["problems"]] == blamed
+    assert {row["server"] for row in rows if "not_loaded" in row} == failing - set(blamed)

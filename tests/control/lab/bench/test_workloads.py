@@ -24,7 +24,7 @@ def asked(workload):
 @pytest.mark.parametrize("side", ["inside", "outside"])
 def test_names_have_their_length_and_place(tmp_path, side, characters):
     workload = WORKLOADS[f"{side}-{characters}"](tmp_path, SMALL)
-    names, zone = asked(workload), load(workload.zone)
+    names, zone = asked(workload), load(workload.zones[0])
     assert len(set(names)) == 200
     assert {len(name.to_text(omit_final_dot=True)) for name in names} == {characters}
     assert {name in zone.nodes for name in names} == {side == "inside"}
@@ -32,7 +32,7 @@ def test_names_have_their_length_and_place(tmp_path, side, characters):
 
 def test_random_names_are_distinct_and_absent(tmp_path):
     workload = WORKLOADS["nxdomain"](tmp_path, SMALL)
-    names, zone = set(asked(workload)), load(workload.zone)
+    names, zone = set(asked(workload)), load(workload.zones[0])
     assert len(names) == 200
     assert all(name.is_subdomain(zone.origin) and name not in zone.nodes for name in names)
 
@@ -43,7 +43,7 @@ def test_either_signer_makes_a_plain_nsec3_chain(tmp_path, monkeypatch, signer):
         return None if name.endswith("signzone") and name != signer else find_program(name)
 
     monkeypatch.setattr(zones, "find_program", only_that_signer)
-    zone = load(WORKLOADS["nsec3"](tmp_path, SMALL).zone)
+    zone = load(WORKLOADS["nsec3"](tmp_path, SMALL).zones[0])
     chain = [rdata for _, _, rdata in zone.iterate_rdatas(dns.rdatatype.NSEC3)]
     assert len(chain) == 203
     assert {(link.iterations, link.salt) for link in chain} == {(0, b"")}
