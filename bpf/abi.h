@@ -26,6 +26,7 @@
 #define HP_MARK_SHARED 0x48504D4B7A310001 /* the address of the Shared */
 #define HP_MARK_STORE 0x48504D4B7A310002 /* the address of the store */
 #define HP_MARK_LAST_REF 0x48504D4B7A310003 /* the store's size less HP_REACH */
+#define HP_MARK_PREEMPTIBLE 0x48504D4B7A3100F0 /* 1 if a program's run can be preempted by another */
 
 /* A kind of frame that reaches this host's IP layer. */
 struct hp_entrance {
@@ -90,6 +91,7 @@ struct hp_shared {
 
 /* Opens each CPU's value in the `hp_work` map, whose key is 0 for XDP and 1 for tc. */
 struct hp_counters {
+	u64 running; /* 1 while a program is using the value */
 	u64 outcomes[HP_OUTCOME_SLOTS];
 	u64 rcodes[HP_RCODE_SLOTS]; /* of replies */
 	u64 types[HP_TYPE_SLOTS]; /* of replies */

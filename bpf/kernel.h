@@ -15,6 +15,8 @@ HELPER(u64, ktime_get_coarse_ns, void);
 HELPER(u64, ktime_get_ns, void);
 HELPER(long, ringbuf_output, void *ring, void *data, u64 size, u64 flags);
 HELPER(long, fib_lookup, void *ctx, struct bpf_fib_lookup *params, int size, u32 flags);
+HELPER(long, tail_call, void *ctx, void *programs, u32 key);
+HELPER(u64, xdp_get_buff_len, struct xdp_md *ctx);
 HELPER(long, xdp_adjust_tail, struct xdp_md *ctx, int delta);
 HELPER(long, skb_change_tail, struct __sk_buff *skb, u32 length, u64 flags);
 HELPER(long, skb_pull_data, struct __sk_buff *skb, u32 length);

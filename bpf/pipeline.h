@@ -31,13 +31,10 @@ INLINE int answer_frame(ctx_t *ctx, struct work *w)
 }
 
 /* Returns the Outcome, having counted it. */
-INLINE int process_frame(ctx_t *ctx)
+INLINE int process_frame(ctx_t *ctx, struct work *w)
 {
-	struct work *w = work_of(ctx);
 	int outcome;
 
-	if (unlikely(!w))
-		return end_as(PASS_OTHER_TRAFFIC);
 	w->outcome = answer_frame(ctx, w);
 	outcome = fresh(w->outcome);
 	count(w, outcome);

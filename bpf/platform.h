@@ -42,12 +42,13 @@ INLINE void *element(void *map, u32 key)
 }
 
 /* One instruction, which the loader fills in: see abi.h. */
-#define bound(type, mark)                                               \
+#define bound_number(mark)                                              \
 	({                                                              \
-		type bound_;                                            \
+		u64 bound_;                                             \
 		__asm__ volatile("%0 = %1 ll" : "=r"(bound_) : "i"(mark)); \
-		not_null(bound_);                                       \
+		bound_;                                                 \
 	})
+#define bound(type, mark) not_null((type)bound_number(mark))
 
 /* A STAGE must seem to use `ctx`, or the compiler stops passing it and the verifier objects. */
 #define work_of(ctx) ((void)pinned(ctx), (struct work *)element(&hp_work, TIER))

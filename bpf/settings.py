@@ -146,7 +146,7 @@ def write_settings(shared: mmap.mmap, settings: PathSettings) -> None:
     block.rate_seed = live.rate_seed or secrets.randbits(64) | 1
     view.settings[view.live ^ 1] = block
     set_clock(shared)
-    view.live ^= 1
+    abi.flip_settings(view)
 
 
 def set_clock(shared: mmap.mmap) -> None:

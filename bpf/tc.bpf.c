@@ -9,6 +9,7 @@ typedef struct __sk_buff ctx_t;
 	((ctx)->vlan_present ? with_tag(0, (ctx)->vlan_proto == swap16(ETHER_8021AD), (ctx)->vlan_tci) : 0)
 
 #include "route.h"
+#include "scratch.h"
 
 #define ALL_HEADERS (ETHERNET_HEADER + MAX_TAGS * VLAN_TAG + IPV6_HEADER + UDP_HEADER)
 
@@ -36,10 +37,9 @@ INLINE int resize(ctx_t *ctx, u32 length)
  * only the pseudo-header's sum in the reply. No flag tells us, but this helper ignores exactly
  * those frames: so write that sum, and have the helper turn it into the full checksum.
  */
-INLINE int settle_checksum(ctx_t *ctx)
+INLINE int settle_checksum(ctx_t *ctx, const struct work *w)
 {
-	struct work *w = work_of(ctx);
-	u8 *field = w ? bytes_at(packet_start(ctx), masked(w->dns_at - 2, 127), 2, packet_end(ctx)) : 0;
+	u8 *field = bytes_at(packet_start(ctx), masked(w->dns_at - 2, 127), 2, packet_end(ctx));
 	u16 full, partial;
 
 	if (!field)
@@ -52,15 +52,17 @@ INLINE int settle_checksum(ctx_t *ctx)
 SEC("tc")
 int hairpin_tc(ctx_t *ctx)
 {
-	int outcome;
+	struct work *w;
+	int outcome, verdict = TC_ACT_UNSPEC;
 
 	/* Bulk TCP arrives with its headers linear, and so is spared the pull. */
 	if (linear_length(ctx) < ETHERNET_HEADER + IPV6_HEADER)
 		reach(ctx, ctx->len < ALL_HEADERS ? ctx->len : ALL_HEADERS);
-	outcome = process_frame(ctx);
-	if (is_passed(outcome))
-		return TC_ACT_UNSPEC;
-	if (!is_answered(outcome) || !settle_checksum(ctx))
-		return TC_ACT_SHOT;
-	return bpf_redirect(ctx->ifindex, 0);
+	if (unlikely(!(w = take_work(ctx))))
+		return verdict;
+	outcome = process_frame(ctx, w);
+	if (!is_passed(outcome))
+		verdict = is_answered(outcome) && settle_checksum(ctx, w) ? bpf_redirect(ctx->ifindex, 0) : TC_ACT_SHOT;
+	give_work_back(w);
+	return verdict;
 }

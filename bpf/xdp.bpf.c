@@ -7,26 +7,42 @@ typedef struct xdp_md ctx_t;
 #define stripped_tags(ctx) 0
 
 #include "route.h"
+#include "scratch.h"
+
+#define LARGEST_PLAIN_FRAME (ETHERNET_HEADER + MAX_TAGS * VLAN_TAG + 1500)
 
 INLINE int reach(ctx_t *ctx, u64 length)
 {
 	return length <= (u64)(packet_end(ctx) - packet_start(ctx));
 }
 
+/*
+ * A query padded to a jumbo frame may go on in further buffers, and the helper would move the end
+ * of the last. Asking for the whole length is a call, which ordinary frames are spared.
+ */
 INLINE int resize(ctx_t *ctx, u32 length)
 {
-	int change = length - (packet_end(ctx) - packet_start(ctx));
+	u64 first = packet_end(ctx) - packet_start(ctx);
 
-	return !change || !bpf_xdp_adjust_tail(ctx, change);
+	if (unlikely(first > LARGEST_PLAIN_FRAME) && bpf_xdp_get_buff_len(ctx) != first)
+		return 0;
+	return length == first ||
+	       (!bpf_xdp_adjust_tail(ctx, length - first) && packet_end(ctx) - packet_start(ctx) == length);
 }
 
 #define is_routed_back hp_is_routed_back
 #include "pipeline.h"
 
-SEC("xdp")
+/* Drivers take a program above a page's MTU only if it says that it can handle several buffers. */
+SEC("xdp.frags")
 int hairpin_xdp(ctx_t *ctx)
 {
-	int outcome = process_frame(ctx);
+	struct work *w = take_work(ctx);
+	int outcome;
 
+	if (unlikely(!w))
+		return XDP_PASS;
+	outcome = process_frame(ctx, w);
+	give_work_back(w);
 	return is_answered(outcome) ? XDP_TX : is_passed(outcome) ? XDP_PASS : XDP_DROP;
 }

@@ -114,3 +114,8 @@ u64 hp_source_hash(u64 key, u64 seed)
 {
 	return source_hash(key, seed);
 }
+
+void hp_flip_settings(struct hp_shared *shared)
+{
+	__atomic_store_n(&shared->live, shared->live ^ 1, __ATOMIC_RELEASE);
+}

@@ -27,3 +27,6 @@ QUICK void hp_renew_cookie(u8 *cookie, const u8 *client, const u8 *secrets, u32 
 QUICK u32 hp_listener_slot(const struct hp_listener *listener, u64 seed);
 QUICK u32 hp_entrance_slot(u64 mac, u64 place, u64 seed);
 QUICK u64 hp_source_hash(u64 key, u64 seed);
+
+/* Makes the spare settings live. On arm64 a plain store could be seen before they are. */
+QUICK void hp_flip_settings(struct hp_shared *shared);

@@ -26,6 +26,7 @@ _TCX_INGRESS = 46
 
 class MapType(IntEnum):
     ARRAY = 2
+    PROG_ARRAY = 3
     PERCPU_ARRAY = 6
     ARRAY_OF_MAPS = 12
 
@@ -116,6 +117,13 @@ class Map(_Descriptor):
         sizes = (shape.key_size, shape.value_size, shape.entries)
         arguments = (shape.type, name.encode(), *sizes, ctypes.byref(options))
         return cls(checked(f"cannot create the map {name}", "bpf_map_create", *arguments))
+
+    @classmethod
+    def pinned_at(cls, path: Path) -> Self:
+        return cls(checked(f"cannot open {path}", "bpf_obj_get", bytes(path)))
+
+    def pin(self, path: Path) -> None:
+        checked(f"cannot pin {self.name}", "bpf_obj_pin", self.fd, bytes(path))
 
     def mmap(self) -> mmap.mmap:
         """All of an MMAPABLE array. The mapping keeps the map alive."""

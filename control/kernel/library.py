@@ -101,6 +101,8 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "bpf_map_create": (c_int, c_int, c_char_p, c_uint32, c_uint32, c_uint32, _P),
     "bpf_map_lookup_elem": (c_int, c_int, _P, _P),
     "bpf_map_update_elem": (c_int, c_int, _P, _P, c_uint64),
+    "bpf_obj_pin": (c_int, c_int, c_char_p),
+    "bpf_obj_get": (c_int, c_char_p),
     "bpf_obj_get_info_by_fd": (c_int, c_int, _P, _P),
     "bpf_prog_get_fd_by_id": (c_int, c_uint32),
     "bpf_prog_query": (c_int, c_int, c_int, c_uint32, _P, _P, _P),

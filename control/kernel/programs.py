@@ -13,6 +13,8 @@ import functools
 import platform
 import re
 import struct
+import time
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -33,7 +35,11 @@ from hairpin.control.kernel.libbpf import (
 OLDEST_KERNEL = (6, 1)
 TIERS = ("xdp", "tc")  # in the order of their keys in hp_work
 XDP_NAME = "hairpin_xdp"
+_FOLDER = Path(abi.__file__).parent
 _STORE = "hp_store"
+_DECLARED = ("hp_work", "hp_trace")
+_STORES_VISIBLE_SECONDS = 0.0002
+_LOOKS = 30
 _MMAPABLE = 1 << 10
 _LOAD_NUMBER = struct.Struct("<I4xI")  # BPF_LD_IMM64 after its opcode, registers and offset
 _MAP_VALUE = 2 << 4  # BPF_PSEUDO_MAP_VALUE, in the source register's place
@@ -42,9 +48,9 @@ FLAT_LIMIT = 1 << 29
 
 
 @functools.cache
-def _read(folder: Path) -> dict[str, bytes]:
-    # Once only: an upgrade replaces the files under a daemon that may yet rebuild its store.
-    return {path.name: path.read_bytes() for path in folder.glob("*.bpf.o")}
+def read_objects() -> dict[str, bytes]:
+    """Once only: an upgrade replaces the files under a daemon that may yet rebuild its store."""
+    return {path.name: path.read_bytes() for path in _FOLDER.glob("*.bpf.o")}
 
 
 def _bind(content: bytes, marks: dict[int, Map | int]) -> bytes:
@@ -63,10 +69,9 @@ def _bind(content: bytes, marks: dict[int, Map | int]) -> bytes:
 
 
 def _open(name: str, marks: dict[int, Map | int]) -> BpfObject:
-    folder = Path(abi.__file__).parent
-    path = folder / f"{name}.bpf.o"
+    path = _FOLDER / f"{name}.bpf.o"
     try:
-        content = _read(folder)[path.name]
+        content = read_objects()[path.name]
     except (OSError, KeyError):
         raise BpfError(errno.ENOENT, f"cannot read {path}", "reinstall Hairpin") from None
     return BpfObject(path, _bind(content, marks))
@@ -76,22 +81,29 @@ def _mappable(name: str, value_size: int, entries: int = 1) -> Map:
     return Map.create(name, MapShape(MapType.ARRAY, 4, value_size, entries, _MMAPABLE))
 
 
-class Maps(Resource):
-    """The maps that outlast a rebuilt store: settings, counters and the trace ring."""
+def _new_maps() -> Iterator[Map]:
+    with _open("xdp", {}) as declared:
+        for name in _DECLARED:
+            yield Map.create(name, declared.shape(name))
+    yield _mappable("hp_shared", ctypes.sizeof(abi.Shared))
+    yield (token := Map.create("hp_token", MapShape(MapType.ARRAY, 4, 4, 1)))
+    yield Map.create("hp_barrier", MapShape(MapType.ARRAY_OF_MAPS, 4, 4, 1), token)
 
-    def __init__(self) -> None:
-        with ExitStack() as stack, _open("xdp", {}) as declared:
-            self.by_name = {
-                name: stack.enter_context(Map.create(name, declared.shape(name)))
-                for name in ("hp_work", "hp_trace")
-            }
-            self.shared_map = stack.enter_context(_mappable("hp_shared", ctypes.sizeof(abi.Shared)))
-            self._token = stack.enter_context(
-                Map.create("hp_token", MapShape(MapType.ARRAY, 4, 4, 1))
-            )
-            self._barrier = stack.enter_context(
-                Map.create("hp_barrier", MapShape(MapType.ARRAY_OF_MAPS, 4, 4, 1), self._token)
-            )
+
+class Maps(Resource):
+    """The maps that outlast a rebuilt store: settings, counters and the trace ring.
+
+    Given another process's `descriptors`, it takes those over, and then needs no capability.
+    """
+
+    def __init__(self, descriptors: Sequence[int] = ()) -> None:
+        with ExitStack() as stack:
+            found = map(Map, descriptors) if descriptors else _new_maps()
+            made = {each.name: each for each in map(stack.enter_context, found)}
+            self.descriptors = [each.fd for each in made.values()]
+            self.by_name = {name: made[name] for name in _DECLARED}
+            self.shared_map = made["hp_shared"]
+            self._token, self._barrier = made["hp_token"], made["hp_barrier"]
             self.shared = self.shared_map.mmap()
             self._owned = stack.pop_all()
 
@@ -114,9 +126,27 @@ class Maps(Resource):
     def wait_for_readers(self) -> None:
         """Return once every program run that had begun has ended.
 
-        The kernel waits for that after an update of any map-in-map, used by a program or not.
+        A run marks its CPU's scratch with a plain store, since a fence would cost every packet.
+        After the pause, that store has long been visible. A CPU seen idle once has left the old
+        version for good.
         """
+        time.sleep(_STORES_VISIBLE_SECONDS)
+        busy = self._running()
+        for _ in range(_LOOKS):
+            if not busy:
+                return
+            busy &= self._running()
+        # An update of any map-in-map waits for RCU, which takes several ticks.
         self._barrier.update(0, bytes(ctypes.c_uint32(self._token.fd)))
+
+    def _running(self) -> set[tuple[int, int]]:
+        work = self.by_name["hp_work"]
+        return {
+            (key, cpu)
+            for key in range(len(TIERS))
+            for cpu, value in enumerate(work.read_per_cpu(key))
+            if abi.Counters.from_buffer_copy(value).running
+        }
 
     def close(self) -> None:
         self._owned.close()
@@ -128,6 +158,7 @@ class Programs(Resource):
     def __init__(self, maps: Maps, store: Map) -> None:
         named = dict(maps.by_name)
         marks: dict[int, Map | int] = {abi.MARK_SHARED: maps.shared_map}
+        marks[abi.MARK_PREEMPTIBLE] = "PREEMPT_RT" in platform.version()
         if is_chunked := store.shape.entries > 1:
             named[_STORE] = store
         else:
@@ -151,6 +182,13 @@ class Programs(Resource):
 
     def close(self) -> None:
         self._owned.close()
+
+
+def load_entry() -> tuple[Program, Map]:
+    """The program of entry.bpf.c, and the array that says where it leads."""
+    with _open("entry", {}) as source:
+        source.load()
+        return source.program(XDP_NAME), source.map("hp_next")
 
 
 def kernel_age_warning() -> str | None:

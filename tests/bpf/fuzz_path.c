@@ -171,7 +171,7 @@ static int run(ctx_t *ctx, const u8 *frame, u32 length, u8 filler)
 	w->is_stream = w->is_sampled = 0;
 	memset(&w->made, 0, sizeof(w->made));
 	ctx->message = memcpy(malloc(length), frame, ctx->length = length);
-	return process_frame(ctx);
+	return process_frame(ctx, w);
 }
 
 int main(int count, char **arguments)
