@@ -176,7 +176,6 @@ def test_the_limits_are_those_of_the_code():
         f"{secondaries.MAX_TRANSFERS_FROM_ONE}; {secondaries.MAX_TRANSFERS_IN}",
         state.MAX_HISTORY_CHANGES,
         f"{state.MIN_HISTORY_BYTES >> 20} to {state.MAX_HISTORY_BYTES >> 20} MiB",
-        state.MAX_CHANGED_NAMES,
         f"{update.MAX_RDATA:,} bytes",
         f"{config.tcp_connections:,}, up to {MAX_TCP_CONNECTIONS:,}",
         f"{config.tcp_idle_timeout:g} s",

@@ -87,7 +87,7 @@ class Spool:
         _c.spool_drop_records(native)  # before the copies, which lowers the peak
         tables = []
         for rows in (native.names, native.name_offsets), (native.hashed, native.hashed_offsets):
-            tables.append(Table.of(Run(*(_taken(buffer, pulse) for buffer in rows))))
+            tables.append(Table.of(Run(*(taken(buffer, pulse) for buffer in rows))))
         return Zone(origin, *tables), found
 
 
@@ -118,7 +118,7 @@ def small_zone(spool: _c.Spool, origin: Name) -> Zone:
     return Zone(origin, names, hashed)
 
 
-def _taken(buffer: _c.Buffer, pulse: Callable[[], object]) -> bytes:
+def taken(buffer: _c.Buffer, pulse: Callable[[], object]) -> bytes:
     if (size := buffer.used) <= _COPIED_AT_ONCE:
         return contents(buffer)
     copy = bytes(size)

@@ -29,7 +29,7 @@ _FAULTS = (
     "a row's name is outside the zone",
     "a table's rows are out of order",
     "a row's lengths do not match its size",
-    "a row has a set that is empty, out of order, too large, or of no type of data",
+    "a row has a set that is empty, out of order, or of no type of data",
     "a record's data does not suit its type",
     "a SOA or NSEC3 record is out of its place",
 )
@@ -105,13 +105,13 @@ class Table:
         return Table((run,)) if run.data else EMPTY
 
     @staticmethod
-    def checked(runs: Sequence[Run], origin: Name, hashed: bool) -> "Table":
-        """For bytes from anywhere. `hashed` is as in Zone. Raises TableError with the cause."""
+    def checked(runs: Sequence[Run], origin: Name, hashed: bool, ttls: bool = False) -> "Table":
+        """For bytes from anywhere. The flags name one of Zone's tables. Raises TableError."""
         for age, run in enumerate(runs, 1):
-            _check(run, origin, hashed, tombstones=age < len(runs))
+            _check(run, origin, hashed, age < len(runs), ttls)
         table = EMPTY
-        for run in reversed(runs):
-            table = table.stacked(run if table.runs or run is runs[-1] else _live_run(run))
+        for age, run in enumerate(reversed(runs)):
+            table = table.stacked(_live_run(run) if age and run.data and not table.runs else run)
         return table
 
     @property
@@ -178,16 +178,27 @@ class Table:
     def flattened(self) -> "Table":
         return Table.of(self.flat()) if len(self.runs) > 1 else self
 
+    def unshared_size(self, other: "Table") -> int:
+        """The bytes that comparing the two may read."""
+        mine, theirs = ({id(run.data): len(run.data) for run in t.runs} for t in (self, other))
+        return sum(size for _, size in mine.items() ^ theirs.items())
+
+    def edits_to(self, other: "Table") -> Run:
+        """The run that makes `other` of this table."""
+        if self.runs is other.runs:
+            return NO_ROWS
+        write, out = for_size(_c.changed_rows, self.unshared_size(other)), _c.NewRun()
+        write(self.native(), other.native(), out)
+        run = Run.room_for(out)
+        write(self.native(), other.native(), out)
+        return run
+
     def differences(self, other: "Table") -> Iterator[bytes]:
         """The keys whose values differ, ascending. Runs that both tables have cost nothing."""
         if self.runs is other.runs:
             return
         mine, theirs = self.native(), other.native()
-        unshared = {id(run.data): run for run in self.runs}
-        for run in other.runs:
-            if unshared.pop(id(run.data), None) is None:
-                unshared[id(run.data)] = run
-        find = for_size(_c.table_differences, sum(len(run.data) for run in unshared.values()))
+        find = for_size(_c.table_differences, self.unshared_size(other))
         start, room = b"", 1 << 10
         while True:
             out = bytes(room)
@@ -219,11 +230,11 @@ def _rivals(newer: Run, older: Run) -> bool:
     return small or older.rows < _GROWTH * newer.rows
 
 
-def _check(run: Run, origin: Name, hashed: bool, tombstones: bool) -> None:
+def _check(run: Run, origin: Name, hashed: bool, tombstones: bool, ttls: bool = False) -> None:
     if len(run.offsets) % 4 or not 4 <= len(run.offsets) <= MAX_SIZE:
         raise TableError(_FAULTS[0])
     apex, size = sort_key(origin), len(run.data)
-    rules = _c.RunRules(address_of(apex), len(apex), hashed, tombstones)
+    rules = _c.RunRules(address_of(apex), len(apex), hashed, tombstones, ttls)
     if fault := for_size(_c.run_check, size)(run.native(), size, rules):
         raise TableError(_FAULTS[fault - 1])
 

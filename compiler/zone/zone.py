@@ -14,26 +14,37 @@ def _is_hashed(rrset: RRset) -> bool:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Zone:
-    """Immutable. Both tables map `sort_key(name)` to `pack_node(sets)`.
+    """Immutable. The tables map `sort_key(name)` to `pack_node(sets)`.
 
     NSEC3 records and their signatures stand apart in `hashed`, because their owners do not
     exist as far as queries are concerned (RFC 5155 section 7.2.8).
+
+    A set has one TTL, the lowest that its primary gave (RFC 2181 section 5.2). `ttls` keeps the
+    records that came with a higher one, each as a set of its own, for when the lowest has gone.
     """
 
     origin: Name
     names: Table
     hashed: Table
+    ttls: Table = EMPTY
 
     @classmethod
     def from_nodes(cls, origin: Name, nodes: Mapping[Name, Node]) -> "Zone":
         return cls.unavailable(origin).edited(nodes)
 
     @classmethod
-    def checked(cls, origin: Name, names: Sequence[Run], hashed: Sequence[Run]) -> "Zone":
+    def checked(
+        cls, origin: Name, names: Sequence[Run], hashed: Sequence[Run], ttls: Sequence[Run] = ()
+    ) -> "Zone":
         """From stored bytes, newest run first. Raises TableError with the cause."""
         if not is_name(origin):
             raise TableError("a zone's origin is not a name")
-        return cls(origin, Table.checked(names, origin, False), Table.checked(hashed, origin, True))
+        return cls(
+            origin,
+            Table.checked(names, origin, hashed=False),
+            Table.checked(hashed, origin, hashed=True),
+            Table.checked(ttls, origin, hashed=False, ttls=True),
+        )
 
     @classmethod
     def unavailable(cls, origin: Name) -> "Zone":
@@ -84,7 +95,8 @@ class Zone:
         hashed = {key: packed for key, packed in hashed.items() if packed != self.hashed.get(key)}
         origin = self.origin
         names = self.names.edited(plain, origin, hashed=False)
-        return Zone(origin, names, self.hashed.edited(hashed, origin, hashed=True))
+        ttls = self.ttls.edited({key: b"" for key in plain if self.ttls.get(key)}, origin, False)
+        return Zone(origin, names, self.hashed.edited(hashed, origin, hashed=True), ttls)
 
     def changed_names(self, other: "Zone") -> set[Name]:
         keys = {*self.names.differences(other.names), *self.hashed.differences(other.hashed)}

@@ -2,20 +2,20 @@
 
 import secrets
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
+from hairpin.compiler import _c
 from hairpin.compiler.answers.render import MAX_MESSAGE
 from hairpin.compiler.zone.name import Name, fold
-from hairpin.compiler.zone.rrset import AXFR, IXFR, OPT, TSIG
+from hairpin.compiler.zone.rrset import AXFR, IXFR, OPT
 from hairpin.control.zones.records import (
     FIELDS,
     HEADER_SIZE,
     IN,
     MalformedError,
     Record,
-    read_name,
     read_record,
 )
 
@@ -71,7 +71,7 @@ class Message:
     ident: int
     flags: int
     question: bytes = b""  # as it came; empty if there is none
-    sections: tuple[Sequence[int], ...] = ((), ())  # the offset of each record
+    sections: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))  # where each starts, and its count
     opt: bytes = b""
     tsig_at: int = 0
 
@@ -106,57 +106,36 @@ class Message:
         return max(MIN_DATAGRAM, min(udp_limit, int.from_bytes(self.opt[3:5])))
 
     def records(self, section: int) -> Iterator[Record]:
-        return (read_record(self.wire, at)[0] for at in self.sections[section])
+        at, count = self.sections[section]
+        for _ in range(count):
+            record, at = read_record(self.wire, at)
+            yield record
 
 
 def parse(wire: bytes) -> Message:
     """Raises MalformedError."""
-    try:
-        return _parse(wire)
-    except (IndexError, struct.error):
-        raise MalformedError("the message is cut short") from None
+    found = _c.Outline()
+    if fault := _c.message_outline(wire, len(wire), found):
+        raise MalformedError.of(fault)
+    ident, flags, _, answers, authorities, _ = HEADER.unpack_from(wire)
+    question, opt = wire[HEADER_SIZE : found.question_end], wire[found.opt : found.opt_end]
+    sections = (found.question_end, answers), (found.authority, authorities)
+    return Message(wire, ident, flags, question, sections, opt, found.tsig)
 
 
-def _parse(wire: bytes) -> Message:
-    ident, flags, questions, *counts = HEADER.unpack_from(wire)
-    if questions > 1:
-        raise MalformedError("the message has several questions")
-    at = read_name(wire, HEADER_SIZE)[1] + 4 if questions else HEADER_SIZE
-    question = wire[HEADER_SIZE:at]
-    sections: tuple[list[int], ...] = ([], [], [])
-    opt, tsig_at = b"", 0
-    for section, count in zip(sections, counts, strict=True):
-        for _ in range(count):
-            section.append(start := at)
-            while 0 < (length := wire[at]) < 64:
-                at += length + 1
-            at += 2 if length else 1
-            rtype, _, _, size = FIELDS.unpack_from(wire, at)
-            at += FIELDS.size + size
-            if tsig_at or (rtype in (OPT, TSIG) and section is not sections[-1]):
-                raise MalformedError("an OPT or TSIG record is out of place")
-            if rtype == TSIG:
-                tsig_at = start
-            elif rtype == OPT:
-                if opt or wire[start]:
-                    raise MalformedError("an OPT record is repeated or has an owner")
-                opt = wire[start:at]
-    if at != len(wire):
-        raise MalformedError("the message's length does not match its records")
-    return Message(wire, ident, flags, question, sections, opt, tsig_at)
+def wants(wire: bytes) -> bool:
+    """Whether this is a transfer request, a NOTIFY, an UPDATE, or any request with a TSIG.
 
-
-def wants(message: bytes) -> bool:
-    """Whether this is a transfer request, a NOTIFY, an UPDATE, or any request with a TSIG."""
-    if len(message) < HEADER_SIZE or message[2] & 0x80:
+    It need not be well formed, since it is then due a FORMERR (RFC 8945 section 5.2).
+    """
+    if len(wire) < HEADER_SIZE or wire[2] & 0x80:
         return False
-    if message[2] >> 3 in (NOTIFY, UPDATE):
+    opcode, found = wire[2] >> 3, _c.Outline()
+    if opcode in (NOTIFY, UPDATE):
         return True
-    try:
-        parsed = parse(message)
-    except MalformedError:
-        return False
-    return bool(parsed.tsig_at) or (parsed.opcode == QUERY and parsed.qtype in (AXFR, IXFR))
+    _c.message_outline(wire, len(wire), found)
+    qtype = int.from_bytes(wire[HEADER_SIZE : found.question_end][-4:-2])
+    return bool(found.tsig) or (opcode == QUERY and qtype in (AXFR, IXFR))
 
 
 def request(

@@ -1,16 +1,24 @@
 """Transfers to secondaries (RFC 5936, RFC 1995)."""
 
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
+from hairpin.compiler import _c
+from hairpin.compiler.boundary import address_of, for_size
 from hairpin.compiler.zone.rrset import IXFR, SOA
-from hairpin.control.zones.change import serial, soa_record
+from hairpin.compiler.zone.table import Table
+from hairpin.control.zones.change import soa_record
 from hairpin.control.zones.records import IN
 from hairpin.control.zones.serial import is_newer, serial_of
 from hairpin.control.zones.state import State
 
-from .fragments import Fragment, FragmentCache, assemble, compress
 from .message import AA, AUTHORITY, TC, Message, Rcode, Reason, RequestError, reply
+
+_BATCH = 1 << 18  # bytes of messages that are written at a time
+_FAILURES = {
+    _c.Sent.TOO_LARGE: "the zone has a record too large for any message",
+    _c.Sent.MALFORMED: "the journal's history has a malformed record",
+}
 
 
 def _their_serial(request: Message) -> int:
@@ -20,52 +28,63 @@ def _their_serial(request: Message) -> int:
     raise RequestError(Rcode.FORMERR, "an IXFR request needs the SOA record that the client holds")
 
 
-def _messages(request: Message, fragments: Iterable[Fragment]) -> Iterator[bytes]:
-    for body, records in assemble(request.qname, fragments):
-        yield reply(request, AA, body, records)
-
-
 def transfer(
-    request: Message, state: State, cache: FragmentCache, room: int, over_udp: bool
+    request: Message, state: State, room: int, over_udp: bool
 ) -> tuple[str, Iterator[bytes]]:
     """What is sent, in words, and the messages. They all show the one version in `state`."""
-    zone, ours = state.zone, serial(state.zone)
-    soa = soa_record(zone)
-    frame = list(compress(zone.origin, [soa]))
+    zone = state.zone
+    record = soa_record(zone)
+    soa, ours = record.to_wire(), serial_of(record.rdata)
     if request.qtype == IXFR:
         theirs = _their_serial(request)
         if theirs == ours or is_newer(theirs, ours):
-            return "", _datagram(request, frame, frame, room)
+            return "", _datagram(request, room, [soa])
         if changes := state.changes_since(theirs):
-            records = chain.from_iterable(change.records() for change in changes)
-            steps = chain(frame, compress(zone.origin, records), frame)
+            steps = [soa, *(change.wire for change in changes), soa]
             what = f"IXFR from serial {theirs} to {ours}"
             if over_udp:
-                return what, _datagram(request, steps, frame, room)
-            return what, _stream(request, steps, room)
+                return what, _datagram(request, room, steps, [soa])
+            return what, _stream(request, room, steps)
         if over_udp:
-            return "", _datagram(request, frame, frame, room)
+            return "", _datagram(request, room, [soa])
     elif over_udp:
         raise RequestError(Rcode.NOTIMP, "AXFR needs TCP", Reason.NOT_SUPPORTED)
-    whole = chain(frame, cache.fragments(zone), frame)
-    return f"AXFR of serial {ours}", _stream(request, whole, room)
+    return f"AXFR of serial {ours}", _stream(request, room, [soa, zone.names, zone.hashed, soa])
 
 
-def _stream(request: Message, fragments: Iterable[Fragment], room: int) -> Iterator[bytes]:
-    for message in _messages(request, fragments):
-        if len(message) > room:
-            raise RequestError(Rcode.SERVFAIL, "the zone has a record too large for any message")
-        yield message
-
-
-def _datagram(
-    request: Message, fragments: Iterable[Fragment], soa: list[Fragment], room: int
+def _stream(
+    request: Message, room: int, parts: Sequence[Table | bytes], batch: int = _BATCH
 ) -> Iterator[bytes]:
-    """All in one message or else the SOA alone, which says to use TCP (RFC 1995 section 2)."""
-    for choice in fragments, soa:
-        messages = _messages(request, choice)
-        message = next(messages)
-        if len(message) <= room and next(messages, None) is None:
-            yield message
+    """Each part is a table, or uncompressed records."""
+    tables = {at: part.native() for at, part in enumerate(parts) if isinstance(part, Table)}
+    listed, size = (_c.Part * len(parts))(), 0
+    for at, part in enumerate(parts):
+        if isinstance(part, Table):
+            listed[at].table = address_of(tables[at])
+            size += part.size
+        else:
+            listed[at].records, listed[at].size = address_of(part), len(part)
+            size += len(part)
+    empty = reply(request, AA)
+    sending = _c.Sending(address_of(listed), address_of(empty), len(parts), len(empty), room)
+    send, out = for_size(_c.send, size), bytes(_c.SEND_ROOM + min(size, batch))
+    while True:
+        sent, at = send(sending, out, len(out)), 0
+        while at < sending.used:
+            yield out[at + 2 : (at := at + 2 + (out[at] << 8 | out[at + 1]))]
+        if sent in _FAILURES:
+            raise RequestError(Rcode.SERVFAIL, _FAILURES[sent])
+        if sent == _c.Sent.ALL:
             return
+
+
+def _datagram(request: Message, room: int, *choices: Sequence[bytes]) -> Iterator[bytes]:
+    """The first choice that fits one message. The SOA alone says to use TCP (RFC 1995, 2)."""
+    for parts in choices:
+        with suppress(RequestError):
+            messages = _stream(request, room, parts, batch=0)
+            message = next(messages)
+            if next(messages, None) is None:
+                yield message
+                return
     yield reply(request, AA | TC)

@@ -15,6 +15,8 @@ from hairpin.control.zones.spec import Address, Remote
 from .message import QR, TC, Message, parse, rcode_text
 from .tsig import Session, TsigError
 
+_PIECE = 100_000  # bytes; malloc would map more than 128 KiB afresh for each read
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -136,26 +138,23 @@ class Exchange:
             raise PeerError("its last message is not signed")
 
     def _replies(self, sock: socket.socket, deadline: float) -> Iterator[Message]:
+        data, at = b"", 0
         while True:
-            size = int.from_bytes(self._read(sock, 2, deadline))
-            reply = parse(self._read(sock, size, deadline))
+            while (end := at + 2 + int.from_bytes(data[at : at + 2])) > len(data):
+                data, at = data[at:] + self._read(sock, deadline), 0
+            reply, at = parse(data[at + 2 : end]), end
             if not self._matches(reply):
                 raise PeerError("it sent a message that does not match the request")
             yield self._checked(reply)
 
-    def _read(self, sock: socket.socket, size: int, deadline: float) -> bytes:
-        data = bytearray()
-        while len(data) < size:
-            if (left := deadline - time.monotonic()) <= 0:
-                raise PeerError(f"it took longer than the limit of {self._limits.seconds:g} s")
+    def _read(self, sock: socket.socket, deadline: float) -> bytes:
+        while (left := deadline - time.monotonic()) > 0:
             sock.settimeout(min(left, self._limits.silence))
             try:
-                piece = sock.recv(size - len(data))
+                if piece := sock.recv(_PIECE):
+                    return piece
+                raise PeerError("cut short: it closed the connection before the end")
             except TimeoutError:
                 if left > self._limits.silence:
                     raise SilenceError(f"it sent nothing for {self._limits.silence:g} s") from None
-                continue
-            if not piece:
-                raise PeerError("cut short: it closed the connection before the end")
-            data += piece
-        return bytes(data)
+        raise PeerError(f"it took longer than the limit of {self._limits.seconds:g} s")

@@ -15,7 +15,6 @@ from hairpin.control.zones.spec import Address, Grant, Key
 from hairpin.control.zones.state import State
 
 from . import outbound, tsig
-from .fragments import FragmentCache
 from .message import (
     AA,
     HEADER,
@@ -70,12 +69,7 @@ class Handler:
     ) -> None:
         self.keys: Mapping[Name, Key] = {}
         self._holdings, self._answer, self._wake = holdings, answer, wake
-        self._caches: dict[Name, FragmentCache] = {}
         self._second = self._complaints = 0
-
-    def forget_version(self, origin: Name) -> None:
-        """The zone has gone or is wholly new, and its fragments would keep the old one alive."""
-        self._caches.pop(origin, None)
 
     def handle(self, wire: bytes, client: Address, udp_limit: int | None) -> Iterator[bytes]:
         if len(wire) < HEADER_SIZE or wire[2] & 0x80:
@@ -150,10 +144,7 @@ class Handler:
         if not request.is_granted(holding.spec.allow_transfer):
             raise _prohibited("allow_transfer")
         over_udp = request.udp_limit is not None
-        cache = self._caches.setdefault(holding.origin, FragmentCache())
-        what, messages = outbound.transfer(
-            request.message, _live(holding), cache, request.room, over_udp
-        )
+        what, messages = outbound.transfer(request.message, _live(holding), request.room, over_udp)
         if what and not over_udp:
             log.info("%s: sending %s to %s", holding.name, what, request.client)
         return messages

@@ -281,15 +281,19 @@ class Secondary:
         edns = link.primary.speaks_edns
         if base:
             try:
-                return fetch(remote, holding.origin, base.zone, limits, edns)
+                return fetch(remote, holding.origin, base.zone, limits, edns, self._pulse)
             except UnreachableError:
                 raise
             except PeerError as error:
                 log.info("%s: IXFR from %s: %s; trying AXFR", holding.name, remote, error)
         try:
-            return fetch(remote, holding.origin, None, limits, edns)
+            return fetch(remote, holding.origin, None, limits, edns, self._pulse)
         except PeerError as error:
             raise PeerError(f"transfer failed: {error}") from None
+
+    def _pulse(self) -> None:
+        if self._context.holdings.closed or self.holding.retired:
+            raise CommitError("the zone is no longer served")
 
     def _confirm(self, state: State, offer: Offer) -> Future[None]:
         checked_at = max(_vouched_at(state, offer), state.checked_at)

@@ -180,9 +180,7 @@ class ZoneService:
             error = "it has no primaries to transfer it from"
         return [f"{to_text(origin)}: {error}"] if error else []
 
-    def _on_change(self, holding: Holding, is_edit: bool) -> None:
-        if not is_edit:
-            self._handler.forget_version(holding.origin)
+    def _on_change(self, holding: Holding) -> None:
         if self._started and not holding.retired:
             self._notifier.announce(holding)
 

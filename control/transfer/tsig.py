@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-from hairpin.compiler.zone.name import Name, fold, to_text
+from hairpin.compiler.zone.name import Name, end_of, fold, is_name, to_text
 from hairpin.compiler.zone.rrset import ANY, TSIG
-from hairpin.control.zones.records import MalformedError, Record, read_name, read_record
+from hairpin.control.zones.records import MalformedError, Record, read_record
 from hairpin.control.zones.spec import Key
 
 from .message import Message
@@ -57,17 +57,15 @@ class Signature(NamedTuple):
         record, _ = read_record(message.wire, message.tsig_at)
         data = record.rdata
         try:
-            algorithm, at = read_name(data, 0)
+            algorithm = fold(data[: (at := end_of(data))])
             when, fudge, size = struct.unpack_from("!6sHH", data, at)
             mac, ident, error, length = struct.unpack_from(f"!{size}s2sHH", data, at + 10)
         except (IndexError, struct.error):
             raise MalformedError("the TSIG record is cut short") from None
         other = data[at + size + 16 :]
-        if len(other) != length or record.rclass != ANY:
-            raise MalformedError("the TSIG record has the wrong class or length")
-        return cls(
-            record.name, fold(algorithm), int.from_bytes(when), fudge, mac, ident, error, other
-        )
+        if len(other) != length or record.rclass != ANY or not is_name(algorithm):
+            raise MalformedError("the TSIG record has the wrong class, length or algorithm name")
+        return cls(record.name, algorithm, int.from_bytes(when), fudge, mac, ident, error, other)
 
     def timers(self) -> bytes:
         return self.signed_at.to_bytes(6) + self.fudge.to_bytes(2)

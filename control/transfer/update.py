@@ -48,7 +48,7 @@ def apply_update(zone: Zone, request: Message) -> tuple[Zone, Change] | None:
         updated = draft.finish()
     except TooLargeError as error:
         raise RequestError(Rcode.REFUSED, str(error)) from None
-    return updated, difference(zone, updated, draft.touched)
+    return updated, difference(zone, updated)
 
 
 def _check_within(zone: Zone, name: Name) -> None:

@@ -1,12 +1,16 @@
 """The step from one version of a zone to another: finding it, and making it."""
 
-from collections.abc import Iterable, Iterator
+import ctypes
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from hairpin.compiler import _c
+from hairpin.compiler.boundary import address_of, for_size
 from hairpin.compiler.zone.canonical import canonical_rdata
-from hairpin.compiler.zone.name import Name, is_within, to_text
+from hairpin.compiler.zone.name import Name, to_text
 from hairpin.compiler.zone.rrset import CNAME, NSEC, NSEC3, RRSIG, SOA, Node, RRset
+from hairpin.compiler.zone.table import NO_ROWS, Run
 from hairpin.compiler.zone.zone import Zone
 
 from .records import IN, MalformedError, Record, describe, is_meta, read_record
@@ -31,6 +35,7 @@ class Change(NamedTuple):
     old_serial: int
     new_serial: int
     wire: bytes
+    ttls: Run = NO_ROWS  # the edits to Zone.ttls, which IXFR does not pass on
 
     def records(self) -> Iterator[Record]:
         at = 0
@@ -63,24 +68,35 @@ def clashes_with_cname(rtype: int) -> bool:
     return rtype not in (CNAME, RRSIG, NSEC, NSEC3, _KEY)
 
 
-def records_of(name: Name, node: Node) -> Iterator[Record]:
-    """All but the SOA, which has its own place in every transfer."""
-    for rtype, _, ttl, rdatas in node:
-        if rtype != SOA:
-            for rdata in rdatas:
-                yield Record(name, rtype, ttl, rdata)
+def difference(old: Zone, new: Zone) -> Change:
+    """Its cost depends on what the two do not share."""
+    change = difference_within(old, new, 1 << 62)
+    assert change is not None
+    return change
 
 
-def difference(old: Zone, new: Zone, names: Iterable[Name]) -> Change:
-    """`names` must include every name that differs."""
+def difference_within(old: Zone, new: Zone, most: int) -> Change | None:
+    """None if its records would take more than `most` bytes."""
     first, second = soa_record(old), soa_record(new)
-    removed, added = [first], [second]
-    for name in sorted(names):
-        before, after = set(records_of(name, old.node(name))), set(records_of(name, new.node(name)))
-        removed += sorted(before - after)
-        added += sorted(after - before)
-    wire = b"".join(record.to_wire() for record in removed + added)
-    return Change(serial_of(first.rdata), serial_of(second.rdata), wire)
+    opening, middle = first.to_wire(), second.to_wire()
+    pairs = (old.names, new.names), (old.hashed, new.hashed)
+    write = for_size(_c.changed_records, sum(a.unshared_size(b) for a, b in pairs))
+    tables = [(a.native(), b.native()) for a, b in pairs if a is not b]
+    removed, added = _c.RecordsOut(0, len(opening)), _c.RecordsOut(0, len(middle))
+    for before, after in tables:
+        write(before, after, most, removed, added)
+    if removed.size + added.size > most:
+        return None
+    wire = bytes(removed.size + added.size)  # filled in place, which saves a copy
+    start = address_of(wire)
+    for out, soa, at in (added, middle, start + removed.size), (removed, opening, start):
+        ctypes.memmove(at, soa, len(soa))
+        out.data, out.size = at, len(soa)
+    for before, after in tables:
+        write(before, after, most, removed, added)
+    return Change(
+        serial_of(first.rdata), serial_of(second.rdata), wire, old.ttls.edits_to(new.ttls)
+    )
 
 
 def check_storable(record: Record, origin: Name) -> None:
@@ -98,6 +114,10 @@ class Members:
     ttl: int
     rdatas: dict[bytes, bytes] = field(default_factory=dict)  # by canonical form
 
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.rdatas), _RECORD_OVERHEAD * len(self.rdatas))
+
 
 Sets: TypeAlias = dict[tuple[int, int], Members]  # by type and covered type; none is empty
 
@@ -109,16 +129,12 @@ def to_sets(node: Node) -> Sets:
     }
 
 
-def to_node(name: Name, sets: Sets) -> Node:
-    for (rtype, _), members in sets.items():
-        if sum(map(len, members.rdatas), _RECORD_OVERHEAD * len(members.rdatas)) > MAX_SET_BYTES:
-            limit = f"the limit of {MAX_SET_BYTES:,} bytes"
-            raise TooLargeError(f"the records of {describe(name, rtype)} are over {limit}")
+def _to_node(sets: Sets) -> Node:
     return tuple(RRset(*kind, m.ttl, tuple(m.rdatas.values())) for kind, m in sets.items())
 
 
 class Draft:
-    """Edits to a zone, whose cost depends on the names touched and not on the zone's size."""
+    """A few edits to a zone, whose cost depends on the names touched and not on the zone's size."""
 
     def __init__(self, zone: Zone) -> None:
         self.zone = zone
@@ -163,30 +179,16 @@ class Draft:
     def set_serial(self, number: int) -> None:
         self.set_soa(self.soa._replace(rdata=with_serial(self.soa.rdata, number)))
 
-    def apply(self, records: Iterable[Record]) -> None:
-        """Follow any number of steps in IXFR's order. Raises MismatchError or MalformedError."""
-        origin = self.zone.origin
-        adding = True
-        for record in records:
-            check_storable(record, origin)
-            if record.rtype == SOA:
-                adding = not adding
-                ours, theirs = serial_of(self.soa.rdata), serial_of(record.rdata)
-                if adding:
-                    self.set_soa(record)
-                elif ours != theirs:
-                    raise MismatchError(f"a change to serial {theirs} came at serial {ours}")
-            elif not is_within(record.name, origin):
-                continue
-            elif adding:
-                self.add(record)
-            elif not self.remove(record):
-                which = describe(record.name, record.rtype)
-                raise MismatchError(f"a change deletes a record of {which} that is not there")
-        if not adding:
-            raise MismatchError("a change has no new SOA record")
-
     def finish(self) -> Zone:
+        """Raises TooLargeError for a set that has grown past what a message can hold."""
         if not self.touched:
             return self.zone
-        return self.zone.edited({name: to_node(name, sets) for name, sets in self.touched.items()})
+        for name, sets in self.touched.items():
+            for kind, members in sets.items():
+                if members.size > MAX_SET_BYTES and members.size > self._size_before(name, kind):
+                    which, limit = describe(name, kind[0]), f"{MAX_SET_BYTES:,} bytes"
+                    raise TooLargeError(f"the records of {which} are over the limit of {limit}")
+        return self.zone.edited({name: _to_node(sets) for name, sets in self.touched.items()})
+
+    def _size_before(self, name: Name, kind: tuple[int, int]) -> int:
+        return to_sets(self.zone.node(name)).get(kind, Members(0)).size

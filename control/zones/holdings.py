@@ -65,11 +65,10 @@ class _Compaction:
 class Holdings:
     """Zones share no lock. Take a holding's own before calling anything here that changes it.
 
-    `on_change` hears of each zone that has gone or has a new version, and whether that shares its
-    table with the last. It must not block.
+    `on_change` hears of each zone that has gone or has a new version. It must not block.
     """
 
-    def __init__(self, state_dir: str, on_change: Callable[[Holding, bool], None]) -> None:
+    def __init__(self, state_dir: str, on_change: Callable[[Holding], None]) -> None:
         self.by_origin: dict[Name, Holding] = {}
         self.shelf = Shelf(f"{state_dir}/zones")
         self.ledger = Ledger(f"{state_dir}/serials")
@@ -188,7 +187,7 @@ class Holdings:
             holding.expires_at = math.inf
             if changes[holding.origin] is None:
                 del self.by_origin[holding.origin]
-            self._on_change(holding, False)
+            self._on_change(holding)
             if holding.spec.primaries:
                 self.set_deadline(holding)
         for holding, _ in steps:
@@ -196,9 +195,9 @@ class Holdings:
             if holding.spec.primaries:
                 self.set_deadline(holding)
             if zone := changes.get(holding.origin):
-                was, holding.served = holding.served, zone
+                holding.served = zone
                 if self.publisher:
-                    self._on_change(holding, was is not None and _share_table(was, zone))
+                    self._on_change(holding)
             if holding.known_journal and holding.known_journal.overgrown:
                 self._compactor.schedule(_Compaction(holding))
 
@@ -232,11 +231,6 @@ class Holdings:
             if holding.lock.acquire(timeout=max(deadline - time.monotonic(), 0)):
                 holding.retire()
                 holding.lock.release()
-
-
-def _share_table(one: Zone, other: Zone) -> bool:
-    mine, theirs = one.names.runs, other.names.runs
-    return bool(mine and theirs) and mine[-1] is theirs[-1]
 
 
 def _failure(outcome: Future[None]) -> BaseException | None:

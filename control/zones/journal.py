@@ -70,6 +70,7 @@ class Journal:
         "_folder",
         "_generation",
         "_origin",
+        "_outdated",
         "_primary",
         "_snapshot_end",
         "is_precious",
@@ -84,6 +85,7 @@ class Journal:
         self._folder, self._origin, self._primary = folder, origin, primary
         self._snapshot_end = self._end = 0  # zero: the next write starts the file afresh
         self._generation = 0
+        self._outdated = False
 
     @property
     def started(self) -> bool:
@@ -111,6 +113,7 @@ class Journal:
             self._give_up(f"is damaged at byte {contents.end}, so it ends at serial {zone.serial}")
             return contents.state
         self._snapshot_end, self._end = contents.snapshot_end, contents.end
+        self._outdated = contents.outdated
         if torn := len(data) - contents.end:
             self.problem = (
                 f"{self.path}: the journal is torn: its last {torn} bytes are not a whole entry, "
@@ -142,7 +145,7 @@ class Journal:
     def append(self, before: State, when: float, change: Change | None) -> None:
         """Add one step from the version `before`. Raises JournalError."""
         with self._writing():
-            if not self.started or (size := _size(self.path)) < self._end:
+            if not self.started or self._outdated or (size := _size(self.path)) < self._end:
                 self._replace(before)
             elif size > self._end:
                 os.truncate(self.path, self._end)
@@ -187,6 +190,7 @@ class Journal:
     def forget(self) -> None:
         """Build no further on the file as it is: not by a step, nor by a compaction under way."""
         self._generation += 1
+        self._outdated = False
         self._snapshot_end = self._end = 0
 
     def compaction(self, state: State) -> Callable[[AbstractContextManager[object]], None]:

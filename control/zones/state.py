@@ -6,14 +6,13 @@ from typing import TypeAlias
 
 from hairpin.compiler.zone.zone import Zone
 
-from .change import Change, difference, is_same, serial, soa_record
+from .change import Change, difference_within, is_same, serial, soa_record
 from .serial import Timers, is_newer, later, timers_of
 
 History: TypeAlias = tuple[Change, ...]  # oldest first, with no gaps, up to the current version
 
 MAX_HISTORY_CHANGES = 10_000
 MIN_HISTORY_BYTES, MAX_HISTORY_BYTES = 1 << 20, 64 << 20
-MAX_CHANGED_NAMES = 200_000  # beyond this, finding the difference takes longer than an AXFR
 _MIN_EXPIRE = 2
 
 
@@ -55,10 +54,8 @@ class State:
         return self.doubt is None or is_newer(number, self.doubt)
 
     def _history_to(self, zone: Zone) -> History:
-        names = self.zone.changed_names(zone)
-        if len(names) > MAX_CHANGED_NAMES:
-            return ()
-        return trimmed((*self.history, difference(self.zone, zone, names)), zone)
+        change = difference_within(self.zone, zone, _history_budget(zone))
+        return trimmed((*self.history, change), zone) if change else ()
 
     def steps_since(self, number: int) -> History:
         for start in reversed(range(len(self.history))):
@@ -71,11 +68,14 @@ class State:
         return self.steps_since(number) if self._is_sure(number) else ()
 
 
+def _history_budget(zone: Zone) -> int:
+    """Signing a zone anew deletes and adds most of its bytes, and such a step should still fit."""
+    return min(max(4 * zone.size, MIN_HISTORY_BYTES), MAX_HISTORY_BYTES)
+
+
 def trimmed(history: History, zone: Zone) -> History:
-    # Signing a zone anew deletes and adds most of its bytes, and such a step should still fit.
-    budget = min(max(4 * zone.size, MIN_HISTORY_BYTES), MAX_HISTORY_BYTES)
     history = history[-MAX_HISTORY_CHANGES:]
-    excess = sum(len(change.wire) for change in history) - budget
+    excess = sum(len(change.wire) for change in history) - _history_budget(zone)
     start = 0
     while excess > 0:
         excess -= len(history[start].wire)

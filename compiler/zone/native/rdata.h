@@ -75,3 +75,12 @@ INLINE u32 names_offset(struct shape shape, const u8 *rdata, u32 length)
 
 /* Whether uncompressed data has its type's shape. */
 bool rdata_is_sound(u16 type, const u8 *rdata, u32 length);
+
+/* Where the names of sound data end. */
+INLINE u32 names_end(struct shape shape, const u8 *rdata, u32 at)
+{
+	for (u32 left = shape.names; left; left--, at++)
+		while (rdata[at])
+			at += rdata[at] + 1;
+	return at;
+}

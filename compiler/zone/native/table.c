@@ -140,14 +140,14 @@ void differences_start(struct differences *walk, const struct hp_table *before,
 	walk->shared = (struct cursor){ .runs = before->runs + old, .count = before->count - old };
 }
 
-static void shared_row(struct cursor *shared, const struct row *like, struct row *row)
+void table_find(struct cursor *cursor, const u8 *key, u32 length, struct row *row)
 {
-	for (u32 r = 0; r < shared->count; r++) {
-		shared->at[r] = run_gallop(shared->runs + r, shared->at[r], like->key, like->key_length);
-		if (row_has_key(shared->runs + r, shared->at[r], like->key, like->key_length, row))
+	for (u32 r = 0; r < cursor->count; r++) {
+		cursor->at[r] = run_gallop(cursor->runs + r, cursor->at[r], key, length);
+		if (row_has_key(cursor->runs + r, cursor->at[r], key, length, row))
 			return;
 	}
-	*row = absent(like->key, like->key_length);
+	*row = absent(key, length);
 }
 
 /* The offsets of the next STRETCH rows, if they all come from run `front`. */
@@ -200,11 +200,11 @@ bool differences_next(struct differences *walk, struct row *before, struct row *
 		if (order <= 0)
 			step(&walk->before, old, 1);
 		else
-			shared_row(&walk->shared, after, before);
+			table_find(&walk->shared, after->key, after->key_length, before);
 		if (order >= 0)
 			step(&walk->after, new, 1);
 		else
-			shared_row(&walk->shared, before, after);
+			table_find(&walk->shared, before->key, before->key_length, after);
 		u64 size = before->end - before->node;
 
 		if (after->node + size != after->end || memcmp(before->node, after->node, size))

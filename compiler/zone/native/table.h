@@ -75,6 +75,9 @@ INLINE bool table_previous(struct cursor *cursor, struct row *row)
 /* If there is no such row, `row` gets the key and an empty node. */
 bool table_get(const struct hp_table *table, const u8 *key, u32 length, struct row *row);
 
+/* The same for keys that are asked in ascending order. The cursor serves nothing else. */
+void table_find(struct cursor *cursor, const u8 *key, u32 length, struct row *row);
+
 /* The keys whose rows differ between two tables, in order. */
 struct differences {
 	struct cursor before, after; /* over the runs that the other table lacks */

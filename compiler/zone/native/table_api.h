@@ -47,6 +47,7 @@ struct hp_run_rules {
 	u32 apex_length;
 	bool hashed; /* it holds NSEC3 sets and their signatures alone, else none of them */
 	bool tombstones;
+	bool ttls; /* as Zone.ttls: any type, and a set for each TTL */
 };
 
 /* The first row whose key is not less than `key`. */

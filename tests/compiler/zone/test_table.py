@@ -91,7 +91,6 @@ UNSOUND = [
     (row(A), "a set"),
     (row(A, bytes(4), bytes(4)), "a set"),
     (row(255, b""), "a set"),
-    (row(TXT, bytes(40_000), bytes(40_001)), "a set"),
     (row(A, bytes(5)), "suit"),
     (row(NS, b"\1a"), "suit"),
     (row(NS, b"\xc0\x0c"), "suit"),

@@ -106,7 +106,7 @@ def test_a_damaged_journal_gives_an_error_or_a_version_that_was_written(written,
 def test_nonsense_under_good_checksums_cannot_crash_the_journal_reader(written, chance):
     data, entries, at = written[0], [], 12
     while body := journal_format._body_at(data, at):
-        entries.append(list(journal_format._fields(body)))
+        entries.append(list(map(bytes, journal_format._fields(body))))
         at += 20 + len(body)
     refused = 0
     for _ in range(ROUNDS):

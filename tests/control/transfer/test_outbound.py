@@ -1,14 +1,12 @@
 """Transfers out and NOTIFY out, read by dnspython."""
 
-import random
-
 import dns.flags
 import dns.message
 import dns.opcode
 import dns.rcode
 import pytest
 
-from hairpin.control.transfer import fragments, notifier
+from hairpin.control.transfer import notifier
 from hairpin.control.transfer.peer import Limits
 from hairpin.control.zones import state
 from hairpin.control.zones.spec import Remote
@@ -22,7 +20,6 @@ from support.zones_rig import (
     answer_lines,
     lines,
     listening_socket,
-    new_update,
     numbered,
     parsed,
     read_replies,
@@ -72,10 +69,10 @@ def test_a_name_with_more_records_than_a_message_holds_is_split(tmp_path):
         check_axfr(rig, lines(parsed(text)))
 
 
-def test_only_a_lone_record_takes_a_message_past_the_reach_of_pointers(tmp_path):
+def test_only_a_lone_record_takes_a_message_far_past_the_reach_of_pointers(tmp_path):
     with Rig(tmp_path, zone_text(records=f"{numbered(2000)}\n{LARGE}")) as rig:
         wires = rig.wires(transfer_request())
-    assert [int.from_bytes(wire[6:8]) for wire in wires if len(wire) > 16384] == [1]
+    assert [int.from_bytes(wire[6:8]) for wire in wires if len(wire) > 32768] == [1]
     assert int.from_bytes(wires[0][6:8]) > 1
 
 
@@ -89,29 +86,6 @@ def test_newer_types_keep_their_names_whole(tmp_path):
 def test_the_question_is_echoed_in_its_own_case(tmp_path):
     with Rig(tmp_path) as rig:
         assert b"\7eXaMpLe\3ORG" in rig.wires(transfer_request(origin="eXaMpLe.ORG."))[0]
-
-
-def test_updates_compress_again_only_what_they_touch(tmp_path, monkeypatch):
-    chance, compressed = random.Random(1), []
-    with Rig(tmp_path, zone_text(records=numbered(3000))) as rig:
-        messages = len(rig.wires(transfer_request()))
-        add = fragments.Compressor.add
-        monkeypatch.setattr(
-            fragments.Compressor, "add", lambda *args: compressed.append(1) or add(*args)
-        )
-        rig.wires(transfer_request())
-        assert len(compressed) == 1  # the SOA record
-        for step in range(20):
-            update = new_update()
-            update.delete(f"h{chance.randrange(3000)}")
-            update.add(f"h{chance.randrange(3000)}x", 60, "TXT", "t" * 250)
-            rig.ask(update)
-            compressed.clear()
-            wires = rig.wires(transfer_request())
-            assert len(compressed) < 3000
-            if step == 19:
-                check_axfr(rig, lines(rig.zone))
-        assert len(wires) <= 2 * messages
 
 
 def test_a_transfer_shows_one_version_while_updates_go_on(tmp_path):
@@ -177,12 +151,12 @@ def test_requests_that_cannot_be_served_say_why(tmp_path):
 
 
 @needs_data
-def test_the_roots_axfr_is_within_one_percent_of_nsds(tmp_path):
+def test_the_roots_axfr_is_no_larger_than_nsds(tmp_path):
     file = DATA / "root" / "root-2026010500.zone"
     with Rig(tmp_path, origin=b"\0", file=file) as rig:
         wires = rig.wires(transfer_request(origin="."))
     print(f"{sum(map(len, wires)):,} bytes in {len(wires)} messages")
-    assert sum(map(len, wires)) <= 1_329_400 * 1.01
+    assert sum(map(len, wires)) <= 1_329_400
     records = sum(len(rrset.rdatas) for _, rrset in rig.zone.rrsets())
     assert sum(int.from_bytes(wire[6:8]) for wire in wires) == records + 1
 

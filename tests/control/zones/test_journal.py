@@ -16,7 +16,18 @@ from hairpin.control.zones.change import Draft, difference
 from hairpin.control.zones.journal import Journal
 from support.server import eventually, zone_text
 from support.shared import needs_root
-from support.zones_rig import WIRE_ORIGIN, Primary, Rig, addition, lines, numbered, reason
+from support.zones_rig import (
+    WIRE_ORIGIN,
+    Primary,
+    Rig,
+    addition,
+    answer_lines,
+    lines,
+    numbered,
+    parsed,
+    reason,
+    transfer_request,
+)
 
 
 @pytest.fixture
@@ -80,9 +91,9 @@ def test_damage_before_the_end_freezes_the_zone_and_keeps_the_file(rig):
 
 def test_a_newer_format_is_refused_and_left_alone(rig):
     data = bytearray(rig.journal.read_bytes())
-    data[8] = 2
+    data[8] = 3
     rig.journal.write_bytes(data)
-    assert "has format 2, and this Hairpin reads format 1" in rig.restart().errors[0]
+    assert "has format 3, and this Hairpin reads formats 1 to 2" in rig.restart().errors[0]
     assert rig.ask(addition("d")).rcode() == dns.rcode.SERVFAIL
     assert rig.journal.read_bytes() == data
 
@@ -116,7 +127,7 @@ def test_steps_made_during_a_compaction_are_kept(tmp_path):
             compact(threading.Lock())
         draft = Draft(now.zone)
         draft.set_serial(serial)
-        change = difference(now.zone, draft.finish(), [])
+        change = difference(now.zone, draft.finish())
         disk.append(now, 0, change)
         now = now.after(draft.finish(), change)
     read = Journal(str(tmp_path), WIRE_ORIGIN, primary=True).read()
@@ -198,3 +209,24 @@ def test_a_secondary_stays_current_from_memory_on_a_full_disk(tmp_path, small_di
         rig.service.refresh(WIRE_ORIGIN, retransfer=False)
         assert not rig.error
         assert lines(rig.restart().zones[0]) == lines(primary.versions[-1])
+
+
+def test_a_journal_of_format_1_opens_whole_and_is_rewritten_by_the_next_change(tmp_path):
+    """Its snapshot has edits, a deletion among them, and one step follows."""
+    link = "0p9mhaveqvm6t7vbl5lop2u3t2rp3tom"
+    kept = f"m MX 1 Mail\n{link} NSEC3 1 0 0 ab {link} A"
+    path = tmp_path / "state/zones/example.org.primary"
+    path.parent.mkdir(parents=True)
+    path.write_bytes(old := Path(__file__).with_name("format-1.journal").read_bytes())
+    assert old[8] == 1
+    with Rig(tmp_path, zone_text(records=f"gone TXT x\n{kept}")) as rig:
+        kept += "\nfirst A 192.0.2.1\nlater CNAME m"
+        assert lines(rig.zone) == lines(parsed(zone_text(serial=4, records=kept)))
+        rig.add("new")
+        assert path.read_bytes()[8] == 2
+        rig.restart()
+        assert lines(rig.zone) == lines(
+            parsed(zone_text(serial=5, records=f"{kept}\nnew A 192.0.2.1"))
+        )
+        steps = answer_lines(rig.replies(transfer_request(1)))
+        assert sum(" SOA " in line for line in steps) == 2 + 2 * 4
