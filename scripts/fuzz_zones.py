@@ -1,7 +1,8 @@
-"""Fuzz the zone reader and `check` with damaged zone files.
+"""Fuzz the zone reader, the writer and `check` with damaged zone files.
 
-Each file is read with and without the C fast path, and the zones, warnings and errors must be
-the same. What loads is verified too. The C also reads each under ASan and UBSan, built by gcc.
+Each file is read in one native call, in slices, and entry by entry in Python: the zones, warnings
+and errors must be the same. Data that dnspython reads too must come to the same bytes. What loads
+is verified, written and read back. The C also takes each under ASan and UBSan, built by gcc.
 """
 
 import argparse
@@ -9,19 +10,25 @@ import random
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
 from hairpin.compiler.checks.verify import verify_zone  # noqa: E402
-from hairpin.compiler.text.zonefile import ZoneError, read_zone  # noqa: E402
-from support.zone_text import HEAD, SAMPLES, outcome, without_fast_path  # noqa: E402
+from hairpin.compiler.text.fields import parse_rdata, parse_type  # noqa: E402
+from hairpin.compiler.text.lexer import read_entry  # noqa: E402
+from hairpin.compiler.text.problems import EntryError  # noqa: E402
+from hairpin.compiler.text.scanner import Scanner  # noqa: E402
+from hairpin.compiler.text.writer import zone_text  # noqa: E402
+from hairpin.compiler.text.zonefile import ZoneError, parse_zone, read_zone  # noqa: E402
+from support import zone_text as support  # noqa: E402
 
-IN_C = ["A", "AAAA", "CAA", "CNAME", "DNAME", "DNSKEY", "DS", "MX", "NS", "NSEC", "NSEC3"]
-IN_C += ["NSEC3PARAM", "PTR", "RRSIG", "SOA", "SRV", "SSHFP", "TLSA", "TXT"]
+RECORDS = [*support.SAMPLES.items(), *support.MORE_SAMPLES, ("TXT", '( "a\nb" )')]
 OWNERS = ["@", "", "a", "A", "b.a", "*.a", "a-", r"\000", r"a\.b", "x" * 63, "other.net.", "0" * 32]
-PREFIXES = ["", "", "IN", "60", "1h in", "IN 0"]
+OWNERS += ['"a b"', "example.org", "é"]
+PREFIXES = ["", "", "IN", "60", "1h in", "IN 0", "[AGE:1]"]
 DIRECTIVES = [
     "$TTL 1d",
     "$ORIGIN a",
@@ -41,8 +48,20 @@ PIECES += [b"20240229000000", b"20260229000000", b"21060207062816", b"1969123123
 def _line(rng: random.Random) -> bytes:
     if rng.random() < 0.08:
         return rng.choice(DIRECTIVES).encode()
-    rtype = rng.choice(IN_C if rng.random() < 0.75 else list(SAMPLES))
-    return f"{rng.choice(OWNERS)} {rng.choice(PREFIXES)} {rtype} {SAMPLES[rtype]}".encode()
+    rtype, data = rng.choice(RECORDS)
+    if rng.random() < 0.25:
+        data = _generic(rng, rtype, data)
+    return f"{rng.choice(OWNERS)} {rng.choice(PREFIXES)} {rtype} {data}".encode()
+
+
+def _generic(rng: random.Random, rtype: str, data: str) -> str:
+    """The data in RFC 3597's form, with its wire form damaged."""
+    words = read_entry(f"{data}\n".encode(), 0).words
+    wire = bytearray(Scanner(support.ORIGIN).rdata(parse_type(rtype.encode()), words) or b"\0")
+    at = rng.randrange(len(wire))
+    new = rng.choices([0, 1, 2, 3, 64, 255, rng.randrange(256)], k=rng.choice((0, 1, 1, 1, 2)))
+    wire[at : at + rng.choice((0, 1, 1, 1, 999))] = new
+    return f"\\# {len(wire)} {wire.hex()}"
 
 
 def _damage(rng: random.Random, line: bytes) -> bytes:
@@ -68,34 +87,50 @@ def make_case(rng: random.Random) -> bytes:
     for _ in range(rng.choice((0, 1, 1, 1, 2, 3))):
         at = rng.randrange(len(lines))
         lines[at] = _damage(rng, lines[at])
-    return (HEAD.encode() if rng.random() < 0.95 else b"") + b"\n".join(lines)
+    return (support.HEAD.encode() if rng.random() < 0.95 else b"") + b"\n".join(lines)
 
 
 def compare(path: Path) -> bool:
     """Returns whether the file loaded."""
-    fast = outcome(path)
-    with without_fast_path():
-        slow = outcome(path)
-    if fast != slow:
-        raise AssertionError(f"with the fast path:\n{fast}\nwithout:\n{slow}")
+    quick = support.outcome(path)
+    for slower in (support.as_a_large_file, support.without_fast_path):
+        with slower():
+            if quick != (slow := support.outcome(path)):
+                raise AssertionError(f"in one call:\n{quick}\n{slower.__name__}:\n{slow}")
     try:
-        verify_zone(read_zone(path).zone, 1767654000)
+        zone = read_zone(path).zone
     except ZoneError:
         return False
+    verify_zone(zone, 1767654000)
+    again = parse_zone(b"".join(zone_text(zone)).decode("ascii"), zone.origin).zone
+    if zone.changed_names(again):
+        raise AssertionError("the zone changed when it was written and read back")
     return True
+
+
+def compare_data(rng: random.Random) -> None:
+    name, data = rng.choice(RECORDS)
+    text, rtype = _damage(rng, data.encode()), parse_type(name.encode())
+    words = read_entry(text + b"\n", 0).words
+    if (ours := Scanner(support.ORIGIN).rdata(rtype, words)) is not None:
+        with suppress(EntryError):
+            if ours != (theirs := parse_rdata(rtype, words, support.ORIGIN)):
+                raise AssertionError(f"{name} {text!r} is {ours!r}; dnspython has {theirs!r}")
 
 
 def sanitize(cases: list[bytes], folder: Path) -> int:
     """Returns the number of records that the C took."""
-    native, program = ROOT / "compiler/text/native", folder / "harness"
-    sources = [ROOT / "scripts/fuzz_zones.c", native / "zone_fields.c", native / "zone_types.c"]
-    flags = ["-O1", "-g", "-fno-strict-aliasing", "-Wall", "-Wextra", "-Werror", f"-I{native}"]
+    text, zone = ROOT / "compiler/text/native", ROOT / "compiler/zone/native"
+    shared = "buffer", "key", "spool", "spool_pack", "spool_sort", "table", "table_check"
+    sources = [ROOT / "scripts/fuzz_zones.c", *text.glob("*.c"), *(zone / f"{s}.c" for s in shared)]
+    flags = ["-g", "-fno-strict-aliasing", "-Wall", "-Wextra", "-Werror", f"-I{text}", f"-I{zone}"]
     flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    flags.append(f"-I{ROOT}/compiler/zone/native")
+    program = folder / "harness"
     subprocess.run(["gcc", *flags, *sources, "-o", program], check=True)
     texts = [text for case in cases for text in (case, case + b"\n")]
     stream = b"".join(len(text).to_bytes(4, sys.byteorder) + text for text in texts)
-    return int(subprocess.run([program], input=stream, stdout=subprocess.PIPE, check=True).stdout)
+    done = subprocess.run([program], input=stream, stdout=subprocess.PIPE, check=True, cwd=folder)
+    return int(done.stdout)
 
 
 def main() -> None:
@@ -108,9 +143,10 @@ def main() -> None:
     loaded = 0
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        records = sanitize(cases, folder)
         (folder / "part").write_text("@ TXT included\n")
+        records = sanitize(cases, folder)
         for case in cases:
+            compare_data(rng)
             (folder / "example.org.zone").write_bytes(case)
             try:
                 loaded += compare(folder / "example.org.zone")

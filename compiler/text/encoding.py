@@ -7,7 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 MAX_TEXT_BYTES = 256 << 20  # for `read_text`, which holds the whole file
-_BLOCK = 1 << 18
+_BLOCK = 1 << 20
 
 # UTF-32 first, because its little-endian mark begins with UTF-16's.
 _MARKS = (

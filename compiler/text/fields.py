@@ -1,22 +1,25 @@
-"""Names, TTLs, types and record data, from zone text to wire form.
+"""The words of an entry that C has left: names, TTLs, types, and what is wrong with its data.
 
-dnspython does the work. It is imported on first use, which a plain zone never reaches.
+dnspython is imported only for data that C cannot read, which a plain zone never has.
 """
 
+import ctypes
 import re
 
+from hairpin.compiler import _c
 from hairpin.compiler.zone.name import MAX_LENGTH, ROOT
-from hairpin.compiler.zone.rrset import OPT, PTR
+from hairpin.compiler.zone.rrset import DNSKEY, OPT, PTR
 
 from .problems import EntryError, printable, quote
 
-MAX_TTL = 2**31 - 1  # RFC 2181 section 8
-_RP = 17
+MAX_TTL = _c.MAX_TTL
+_RP, _KEY, _LOC, _CDNSKEY = 17, 25, 29, 60
 # RFC 1035's MD, MF, MB, MG, MR and MINFO, which dnspython names but does not parse.
 _SAME_FIELDS_AS = {3: PTR, 4: PTR, 7: PTR, 8: PTR, 9: PTR, 14: _RP}
+_LABEL_PART = re.compile(rb"(?s)\\(\d{1,3})|\\(.)|([^\\.]+)|(\.)")
 _ESCAPE_OR_HIGH_BYTE = re.compile(rb"\\?([\x80-\xff])|\\.")
 _HINTS = (
-    ("string too long", 'a string is over 255 bytes; split it in several: "first" "second"'),
+    ("string too long", "a string is over 255 bytes"),
     ("expecting an identifier", "a field is missing, or in quotes"),
     ("generic rdata", "write this type as \\# LENGTH HEX (RFC 3597)"),
     ("expected EOL or EOF", "there are too many fields"),
@@ -37,7 +40,9 @@ def _escaped(text: bytes) -> str:
 def parse_name(word: bytes, origin: bytes | None) -> bytes:
     """Wire form, in the letter case given."""
     if word.startswith(b'"'):
-        raise EntryError(f"{quote(word)} is in quotes, which a name may not be")
+        if not re.fullmatch(rb'"(?:[^"\\]|\\.)+"', word):
+            raise EntryError(f"{quote(word)} is not a name")
+        word = word[1:-1]
     if word in (b"@", b"."):
         labels = [] if word == b"@" else [b""]
     else:
@@ -57,26 +62,24 @@ def parse_name(word: bytes, origin: bytes | None) -> bytes:
 
 
 def _escaped_labels(word: bytes) -> list[bytes]:
-    import dns.exception
-    import dns.name
-
-    try:
-        return list(dns.name.from_text(_escaped(word).encode(), None).labels)
-    except (dns.exception.DNSException, ValueError) as error:
-        raise EntryError(f"{quote(word)} is not a name: {error}") from None
+    labels = [b""]
+    for digits, escaped, plain, dot in _LABEL_PART.findall(word):
+        if digits and (len(digits) < 3 or int(digits) > 255):
+            raise EntryError(
+                f"{quote(word)} is not a name: an escape takes three digits, up to 255"
+            )
+        labels[-1] += bytes([int(digits)]) if digits else escaped + plain
+        labels += [b""] * len(dot)
+    return labels
 
 
 def parse_ttl(word: bytes) -> int:
-    if word.isdigit() and len(word) <= 10:
-        ttl = int(word)
-    else:
-        import dns.ttl
-
-        try:
-            ttl = dns.ttl.from_text(word.decode("latin-1") if len(word) <= 64 else "")
-        except dns.ttl.BadTTL:
-            raise EntryError(f"{quote(word)} is not a TTL such as 3600 or 1h30m") from None
-    if ttl > MAX_TTL:
+    """Up to 32 bits, which is more than MAX_TTL."""
+    digits = re.sub(rb"(?<![0-9])0+(?=[0-9])", b"", word)
+    ttl = _c.ttl_seconds(digits, len(digits))
+    if ttl < 0:
+        raise EntryError(f"{quote(word)} is not a TTL such as 3600 or 1h30m")
+    if ttl >> 32:
         raise EntryError(f"the TTL {quote(word)} is over the limit of {MAX_TTL} (RFC 2181)")
     return ttl
 
@@ -91,25 +94,30 @@ def is_class(word: bytes) -> bool:
 
 
 def parse_type(word: bytes) -> int:
-    import dns.rdatatype
+    if (rtype := _c.type_number(word, len(word))) < 0:
+        import dns.rdatatype
 
-    try:
-        rtype = int(dns.rdatatype.from_text(word.decode("ascii")))
-    except (dns.rdatatype.UnknownRdatatype, ValueError):
-        raise EntryError(f"{quote(word)} is not a record type") from None
+        try:
+            rtype = int(dns.rdatatype.from_text(word.decode("ascii")))
+        except (dns.rdatatype.UnknownRdatatype, ValueError):
+            raise EntryError(f"{quote(word)} is not a record type") from None
     if rtype in (0, OPT) or 128 <= rtype <= 255:  # RFC 6895 section 3.1
         raise EntryError(f"type {quote(word)} belongs in messages, not in zones")
     return rtype
 
 
 def type_text(rtype: int) -> str:
-    import dns.rdatatype
+    name = _c.type_name(rtype)
+    return ctypes.string_at(name).decode() if name else f"TYPE{rtype}"
 
-    return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rtype))
+
+def has_key_flags(rtype: int, words: list[bytes]) -> bool:
+    """Whether a key's flags or protocol are spelt as BIND lets them be: ZONE, DNSSEC."""
+    return rtype in (_KEY, DNSKEY, _CDNSKEY) and any(word[:1].isalpha() for word in words[:2])
 
 
 def parse_rdata(rtype: int, words: list[bytes], origin: bytes | None) -> bytes:
-    """Uncompressed wire form, with names in the letter case given."""
+    """By dnspython, which reads some spellings that C does not, and can say what is wrong."""
     import dns.name
     import dns.rdata
 
@@ -118,8 +126,10 @@ def parse_rdata(rtype: int, words: list[bytes], origin: bytes | None) -> bytes:
         raise EntryError(f"the {type_text(rtype)} record has no data")
     base = None if origin is None else dns.name.from_wire(origin, 0)[0]
     try:
-        fields = _SAME_FIELDS_AS.get(rtype, rtype)
+        fields = _KEY if has_key_flags(rtype, words) else _SAME_FIELDS_AS.get(rtype, rtype)
         parsed = dns.rdata.from_text("IN", f"TYPE{fields}", _escaped(text), base, relativize=False)
+        if rtype == _LOC:  # it truncates a float, which may be just short of the value written
+            parsed = parsed.replace(altitude=float(round(getattr(parsed, "altitude", 0), 4)))
         wire = parsed.to_wire() or b""
     except dns.name.NeedAbsoluteNameOrOrigin:
         raise NeedsOrigin from None

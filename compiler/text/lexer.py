@@ -11,6 +11,8 @@ from .problems import EntryError, LimitError
 _QUOTED = rb'"(?:[^"\\\n]++|\\.)*+"'
 # A word keeps its quotes and escapes. It may hold both kinds of part, as in SVCB's alpn="h2".
 _TOKEN = re.compile(rb'((?:[^ \t\n;()"\\]++|\\.|%b)++)|[ \t]+|;.*|([\n()"\\])' % _QUOTED)
+# Within parentheses, if what follows shows that the second quote is a closing one.
+_OVER_LINES = re.compile(rb'"(?:[^"\\]++|\\.)*+"(?=[ \t\n;()])')
 _INDENTED_LINES = re.compile(rb"(?:(?:[ \t].*)?\n)*+")
 _UNUSUAL = re.compile(rb"[^ -~]")
 _CURLY_QUOTES = "\u2018\u2019\u201c\u201d\u201e"
@@ -35,9 +37,14 @@ class Window:
         self._blocks = iter(blocks)
         self._ended = False
 
+    @property
+    def is_short(self) -> bool:
+        """Whether the entry at `at` may go on past the view."""
+        return not self._ended and len(self.text) - self.at < zonelimits.ENTRY_BYTES
+
     def refill(self) -> bool:
         """Returns whether there was both need and more to take."""
-        if self._ended or len(self.text) - self.at >= zonelimits.ENTRY_BYTES:
+        if not self.is_short:
             return False
         parts = [self.text[self.at :]]
         enough = self.taken + 2 * zonelimits.ENTRY_BYTES
@@ -63,13 +70,14 @@ def read_entry(text: bytes, start: int) -> Entry:
     def faulty(cause: str, at: int) -> Entry:
         end = text.find(b"\n", at, limit) + 1
         if not end:
-            raise LimitError(f"the line is longer than the limit of {limit - start >> 10} KiB")
+            raise _too_long(text, start)
         # Resuming at the next owner saves a false error for each remaining line of this entry.
         rest = _INDENTED_LINES.match(text, end, limit) if depth else None
         return Entry(words, indented, rest.end() if rest else end, cause)
 
-    for token in _TOKEN.finditer(text, start, limit):
-        word, mark = token.groups()
+    at = start
+    while token := _TOKEN.match(text, at, limit):
+        (word, mark), at = token.groups(), token.end()
         if word:
             words.append(word)
         elif mark == b"\n":
@@ -84,11 +92,23 @@ def read_entry(text: bytes, start: int) -> Entry:
             if not depth:
                 return faulty("`)` has no `(` before it", token.start())
             depth -= 1
+        elif mark == b'"' and depth and (string := _OVER_LINES.match(text, token.start(), limit)):
+            words.append(string[0])
+            at = string.end()
         elif mark == b'"':
             return faulty("a quoted string does not end on its line", token.start())
         elif mark:
             return faulty("a backslash ends the line; continue lines with ( )", token.start())
+    if at >= limit:
+        raise _too_long(text, start)
     return faulty("`(` is never closed", start)
+
+
+def _too_long(text: bytes, start: int) -> LimitError:
+    limit = f"the limit of {zonelimits.ENTRY_BYTES >> 10} KiB"
+    if text.find(b"\n", start, start + zonelimits.ENTRY_BYTES) < 0:
+        return LimitError(f"the line is longer than {limit}")
+    return LimitError(f"the entry is longer than {limit}, or its `(` lacks a `)`")
 
 
 def check_characters(word: bytes) -> None:
@@ -102,7 +122,7 @@ def check_characters(word: bytes) -> None:
         raise EntryError(
             f"byte {byte:#04x} is not UTF-8; save the file as UTF-8, or write the byte as \\{byte}"
         ) from None
-    for character in re.sub(rb"\\[ -~\t]|" + _QUOTED, b"", word).decode():
+    for character in re.sub(rb'\\[ -~\t]|"(?:[^"\\]++|\\.)*+"', b"", word).decode():
         if not character.isprintable() or character in _CURLY_QUOTES:
             name = unicodedata.name(character, "control character").lower()
             raise EntryError(

@@ -65,6 +65,9 @@ class Report:
         else:
             self._unlisted += 1
 
+    def count_unlisted(self, warnings: int) -> None:
+        self._unlisted += warnings
+
     def abandon(self, place: Place, cause: str) -> NoReturn:
         raise ZoneError([*self._in_order(self._errors), self.problem(place, cause)]) from None
 

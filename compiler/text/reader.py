@@ -1,63 +1,81 @@
 """Follow a zone file entry by entry: directives, and the records that C leaves to Python."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
-from hairpin.compiler.zone.name import ROOT, Name, fold, from_sort_key, sort_key, to_text
+from hairpin.compiler.zone.name import ROOT, Name, fold, from_sort_key, labels, sort_key, to_text
 from hairpin.compiler.zone.rrset import SOA
 
 from . import limits as zonelimits
 from .encoding import TextError, read_blocks
-from .fields import NeedsOrigin, is_class, parse_name, parse_rdata, parse_ttl, parse_type
+from .fields import (
+    MAX_TTL,
+    NeedsOrigin,
+    has_key_flags,
+    is_class,
+    parse_name,
+    parse_rdata,
+    parse_ttl,
+    parse_type,
+    type_text,
+)
 from .lexer import Entry, Window, check_characters, read_entry
+from .obsolete import PARSERS
 from .problems import EntryError, LimitError, Report, printable, quote
-from .spool import Record, Spool
+from .scanner import Doubt, Scanner
 
 NO_ORIGIN = "give the zone as ORIGIN=FILE, or start the file with $ORIGIN"
+_AGE = re.compile(rb"(?i)\[AGE:\d+\]")
+_ENTRIES_PER_PULSE = 128
+_WKS = 11
 
 
 class Reader:
-    """Fills a spool from one file and all that it includes."""
+    """Fills a scanner's spool from one file and all that it includes."""
 
-    def __init__(self, spool: Spool, report: Report, guess: Name | None = None) -> None:
-        self.sources: list[Path] = []
+    def __init__(
+        self,
+        scan: Scanner,
+        report: Report,
+        guess: Name | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        self.sources: list[str] = []
         self.used_guess = False
         self.met_soa = False  # if only a broken one
         self.guess = guess  # the origin that the file's name suggests
-        self._spool = spool
-        self._scan = spool.scan
+        self._given = scan.origin
+        self._scan = scan
         self._report = report
+        self._progress = progress
         self._open: list[tuple[Path, os.stat_result]] = []
         self._owner_failed = False
-        self._text_bytes = self._generated = 0
+        self._text_bytes = self._generated = self._done = self._entries_read = 0
 
-    def read_file(self, path: Path, progress: Callable[[int, int], None] | None = None) -> None:
+    def pulse(self) -> None:
+        """Tells `progress` how much of the text met so far has been read."""
+        if self._progress is not None:
+            total = max(self._text_bytes, 1)
+            self._progress(min(self._done, total), total)
+
+    def read_file(self, file: str) -> None:
         """Raises TextError if the file itself cannot be read."""
+        path = Path(file)
         status = _status(path)
-        size = status.st_size
-        self._count_text(size)
-        self.sources.append(path)
+        self.sources.append(file)
         self._open.append((path, status))
-        counted = size
-
-        def advance(done: int) -> None:
-            nonlocal counted
-            self._count_text(max(done - counted, 0))  # a pipe has no size
-            counted = max(counted, done)
-            if progress is not None and size:
-                progress(min(done, size), size)
-
         try:
             with closing(read_blocks(path)) as blocks:
-                self.read(blocks, advance)
+                self.read(blocks, status.st_size)
         finally:
             self._open.pop()
 
-    def read(self, blocks: Iterable[bytes], advance: Callable[[int], None] | None = None) -> None:
-        self._scan.line = self._scan.line_step = 1
-        self._entries(Window(blocks), advance)
+    def read(self, blocks: Iterable[bytes], size: int) -> None:
+        self._scan.native.line = 1
+        self._entries(Window(blocks), size)
 
     def _count_text(self, size: int) -> None:
         self._text_bytes += size
@@ -65,35 +83,47 @@ class Reader:
             limit = zonelimits.TEXT_BYTES >> 30
             raise LimitError(f"the zone's text is over the limit of {limit} GiB")
 
-    def _entries(self, window: Window, advance: Callable[[int], None] | None = None) -> None:
-        scan = self._scan
+    def _entries(self, window: Window, size: int) -> None:
+        """`size` is what the text is expected to come to. A pipe's is 0."""
+        scan, native = self._scan, self._scan.native
+        self._count_text(size)
         while True:
-            window.at = self._spool.add_ordinary(window.text, window.at)
+            taken = window.taken
             if window.refill():
-                if advance is not None:
-                    advance(window.taken)
+                self._count_text(max(window.taken, size) - max(taken, size))
+                self._done += window.taken - taken
+                self.pulse()
+            window.at = scan.read(window.text, window.at)
+            if window.is_short:
                 continue
             if window.at == len(window.text):
                 return
-            entry = read_entry(window.text, window.at)
+            self._entries_read += 1
+            if not self._entries_read % _ENTRIES_PER_PULSE:
+                self.pulse()
+            entry, native.doubts = read_entry(window.text, window.at), 0
             try:
                 self._entry(entry)
             except NeedsOrigin:
                 scan.origin = self._implied_origin(entry)
                 continue
             except EntryError as error:
-                if not scan.line_step:
+                if not native.line_step:
                     raise  # one error is enough for a whole $GENERATE
                 self.met_soa |= b"SOA" in map(bytes.upper, entry.words[:4])
                 self._report.error(scan.place, str(error))
-            scan.line += scan.line_step * window.text.count(b"\n", window.at, entry.end)
+            native.line += native.line_step * window.text.count(b"\n", window.at, entry.end)
             window.at = entry.end
 
     def _implied_origin(self, entry: Entry) -> bytes:
-        if soa := self._spool.first_soa:
-            return from_sort_key(soa.key)
-        if self._scan.owner is not None and b"SOA" in map(bytes.upper, entry.words[:4]):
-            return from_sort_key(self._scan.owner)
+        if (apex := self._scan.apex) is not None:
+            return apex
+        if b"SOA" in map(bytes.upper, entry.words[1 - entry.indented : 4]):
+            if self._scan.owner is not None:
+                return from_sort_key(self._scan.owner)
+            if b"." in entry.words[0] and not entry.indented:
+                with suppress(EntryError):
+                    return parse_name(entry.words[0], ROOT)  # see _mend_apex
         if self.guess is None:
             raise LimitError(f"a relative name needs an origin; {NO_ORIGIN}")
         self.used_guess = True
@@ -124,14 +154,17 @@ class Reader:
 
     def _record(self, words: list[bytes], owner_word: bytes | None) -> None:
         scan = self._scan
-        if [word.upper() for word in words[1:3]] == [b"ANY", b"TSIG"]:
+        if [word.upper() for word in words[1:3]] == [b"ANY", b"TSIG"] and words[0].isdigit():
             return  # dig prints the signatures of a transfer among its records
+        if words and _AGE.fullmatch(words[0]):
+            scan.doubt(Doubt.AGE)
+            words = words[1:]
         looks_like_comment = owner_word is not None and owner_word.startswith((b"#", b"//"))
         try:
             stated, rtype, data = _split_record(words)
             if stated is not None:
-                scan.last_ttl = stated
-            rdata = parse_rdata(rtype, data, scan.origin)
+                scan.native.last_ttl = 0  # or a bad record would bring a warning for the next
+            rdata = self._rdata(rtype, data)
         except EntryError as error:
             hint = "; comments start with `;`" if looks_like_comment else ""
             if owner_word is None and _reads_well_unindented(words):
@@ -141,12 +174,52 @@ class Reader:
             if self._owner_failed:
                 return
             raise EntryError("the line starts with a space, but no owner comes before it")
-        ttl = self._inherited_ttl(rtype, rdata) if stated is None else stated
+        if rtype == SOA:
+            self._mend_apex(scan.owner, owner_word)
+        if owner_word and owner_word.startswith(b'"'):
+            scan.doubt(Doubt.QUOTED_NAME)
         if owner_word and looks_like_comment:
             cause = f"{quote(owner_word)} is read as a name; comments start with `;`"
             self._report.warn(scan.place, cause)
         self._warn_of_unicode(owner_word or b"", rtype, data)
-        self._spool.add(Record(scan.owner, rtype, ttl, rdata, scan.place))
+        scan.add(None if stated is None else self._capped(stated), rtype, rdata)
+
+    def _rdata(self, rtype: int, words: list[bytes]) -> bytes:
+        scan = self._scan
+        if (rdata := scan.rdata(rtype, words)) is not None:
+            return rdata
+        if scan.origin is None and scan.needs_origin(rtype, words):
+            raise NeedsOrigin
+        if rtype in PARSERS and words[:1] != [b"\\#"]:
+            return PARSERS[rtype](words, scan.origin)
+        rdata = parse_rdata(rtype, words, scan.origin)
+        if rtype != _WKS and words[:1] != [b"\\#"] and not has_key_flags(rtype, words):
+            cause = f"{quote(b' '.join(words))} is not the standard form of {type_text(rtype)} data"
+            self._report.warn(scan.place, f"{cause}, and other servers may refuse it")
+        return rdata
+
+    def _mend_apex(self, key: bytes, word: bytes | None) -> None:
+        """DNS hosts' exports put the SOA at the root, or leave the final dot off its owner."""
+        scan, given = self._scan, self._given
+        owner = from_sort_key(key)
+        if owner == ROOT and given not in (None, ROOT):
+            meant, fault = fold(given or ROOT), "the SOA's owner is the root"
+        elif word and (meant := fold(parse_name(word, ROOT))) == fold(scan.origin or b""):
+            doubtful = len(labels(meant)) < 2 and meant != given  # com.com. is a name too
+            if owner in (meant, given) or doubtful:
+                return
+            fault = f"the SOA's owner {quote(word)} has no final dot"
+        else:
+            return
+        scan.owner = sort_key(meant)
+        self._report.warn(scan.place, f"{fault}; it is read as {to_text(meant)}")
+
+    def _capped(self, ttl: int) -> int:
+        if ttl <= MAX_TTL:
+            return ttl
+        cause = f"the TTL {ttl} is over {MAX_TTL}, so it counts as 0 (RFC 2181 section 8)"
+        self._report.warn(self._scan.place, cause)
+        return 0
 
     def _warn_of_unicode(self, owner_word: bytes, rtype: int, data: list[bytes]) -> None:
         targets = data[-1:] if rtype in (2, 5, 12, 15, 33, 39) else []  # NS CNAME PTR MX SRV DNAME
@@ -155,24 +228,11 @@ class Reader:
                 cause = f"the name {quote(word)} is kept as UTF-8; browsers ask for the xn-- form"
                 self._report.warn(self._scan.place, cause)
 
-    def _inherited_ttl(self, rtype: int, rdata: bytes) -> int:
-        scan = self._scan
-        if scan.default_ttl < 0 and scan.last_ttl < 0:
-            if rtype != SOA:
-                scan.last_ttl = 0  # or every line would repeat this error
-                if self.met_soa:
-                    return 0
-                raise EntryError("the record has no TTL; put a $TTL line before it")
-            scan.last_ttl = parse_ttl(b"%d" % int.from_bytes(rdata[-4:]))
-            cause = f"no $TTL and no TTL stated; using the SOA's MINIMUM, {scan.last_ttl}"
-            self._report.warn(scan.place, cause)
-        return int(scan.default_ttl if scan.default_ttl >= 0 else scan.last_ttl)
-
     def _directive(self, name: bytes, words: list[bytes]) -> None:
         match name.upper(), words:
             case b"$TTL", [ttl]:
-                self._scan.default_ttl = 0  # a bad one is then reported once only
-                self._scan.default_ttl = parse_ttl(ttl)
+                self._scan.native.default_ttl = 0  # a bad one is then reported once only
+                self._scan.native.default_ttl = self._capped(parse_ttl(ttl))
             case b"$ORIGIN", [origin]:
                 self._scan.origin = self._parse_origin(origin)
             case b"$INCLUDE", [file]:
@@ -181,6 +241,8 @@ class Reader:
                 self._include(file, parse_name(origin, self._scan.origin))
             case b"$GENERATE", _:
                 self._generate(words)
+            case b"$DATE", [_]:
+                pass  # when BIND wrote the file
             case b"$TTL" | b"$ORIGIN", _:
                 raise EntryError(f"{name.upper().decode()} takes one value")
             case b"$INCLUDE", _:
@@ -214,15 +276,15 @@ class Reader:
             )
         scan = self._scan
         outer = scan.place, scan.origin, scan.owner
-        scan.source, scan.origin = len(self._report.files), origin
+        scan.native.source, scan.origin = len(self._report.files), origin
         self._report.files.append(shown)
         fault = ""
         try:
-            self.read_file(path)
+            self.read_file(str(path))
         except TextError as error:
             fault = error.cause
         # RFC 1035 restores the origin, and BIND the owner as well.
-        (scan.source, scan.line), scan.origin, scan.owner = outer
+        (scan.native.source, scan.native.line), scan.origin, scan.owner = outer
         if fault:
             raise EntryError(f"the included file {shown} {fault}")
 
@@ -234,13 +296,12 @@ class Reader:
         if self._generated > zonelimits.GENERATED:
             limit = zonelimits.GENERATED
             raise LimitError(f"$GENERATE makes more than the limit of {limit:,} records in a zone")
-        self._count_text(len(generator.values) * len(generator.line(generator.values[-1])))
         scan = self._scan
-        owner, scan.line_step = scan.owner, 0
+        owner, scan.native.line_step = scan.owner, 0
         try:
-            self._entries(Window(generator.blocks()))
+            self._entries(Window(generator.blocks()), len(generator.values) * generator.line_length)
         finally:
-            scan.owner, scan.line_step = owner, 1
+            scan.owner, scan.native.line_step = owner, 1
 
 
 def _status(path: Path) -> os.stat_result:

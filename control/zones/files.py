@@ -71,12 +71,12 @@ class Reader:
     def read(self, file: str, origin: Name | None, progress: Progress | None = None) -> Reading:
         started = time.time_ns()
         try:
-            result = self._zonefile.read_zone(file, origin, progress=progress)  # type: ignore[arg-type, unused-ignore]
+            result = self._zonefile.read_zone(file, origin, progress=progress)
         except self._zonefile.ZoneError as error:
             return Reading(None, errors=tuple(map(str, error.problems)))
         sources: Sources | None
         if len(result.sources) > 1:
-            paths = file, *map(str, result.sources)
+            paths = result.sources
             sources = {path: settled_stamp(path, started) for path in paths}
         else:
             sources = settled_stamp(file, started)

@@ -9,7 +9,7 @@ import dns.rdata
 import dns.rdatatype
 import dns.zone
 
-from hairpin.compiler.text.spool import Spool
+from hairpin.compiler.text.scanner import Scanner
 from hairpin.compiler.text.zonefile import ZoneError, read_zone
 from hairpin.compiler.zone.name import from_text, to_text
 
@@ -88,6 +88,27 @@ SAMPLES = {
 }
 
 
+# Types that only BIND reads, and spellings that dnspython refuses.
+MORE_SAMPLES = [
+    ("A6", "64 ::1:2 Prefix"),
+    ("ATMA", "+358.400"),
+    ("DOA", '0 1 2 "text/plain" AAEC'),
+    ("DS", f"1 NSEC3RSASHA1 SHA-256 {_HEX32}"),
+    ("EID", "12 ab"),
+    ("HTTPS", r'1 Svc key667="a\210" ipv6hint=::1,::2 mandatory=port,alpn port=1 alpn=h2,a\\,b'),
+    ("HTTPS", "1 . no-default-alpn ech=AAQBAgME alpn=h2 dohpath=/q{?dns}"),
+    ("LOC", "1 S 2 3 W .29 1. 90000000m"),
+    ("MINFO", "Requests Errors"),
+    ("NID", "1 14:4fff:ff20:ee64"),
+    ("NIMLOC", "12ab"),
+    ("NXT", "Next A NS"),
+    ("RKEY", "0 3 13 AAEC"),
+    ("SINK", "1 2 3 AAEC"),
+    ("TA", f"4242 13 2 {_HEX32}"),
+    ("TALINK", ". Next"),
+]
+
+
 def records_of(zone):
     """As a set of (owner, TTL, type, wire data)."""
     return {
@@ -114,13 +135,15 @@ def record(owner, ttl, rtype, data):
     return owner, ttl, dns.rdatatype.from_text(rtype), rdata.to_wire()
 
 
+def as_a_large_file():
+    """Python opens the file, and feeds C the text."""
+    return mock.patch("hairpin.compiler.text.zonefile._read_small", return_value=None)
+
+
 @contextmanager
 def without_fast_path():
-    """Python and dnspython parse every entry, and merge every owner."""
-    with (
-        mock.patch.object(Spool, "add_ordinary", lambda self, text, start: start),
-        mock.patch("hairpin.compiler.text.spool._SAFE_SET_SIZE", 0),
-    ):
+    """Python takes every entry apart, and C reads only the data."""
+    with as_a_large_file(), mock.patch.object(Scanner, "read", lambda self, text, start: start):
         yield
 
 

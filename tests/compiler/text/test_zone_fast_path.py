@@ -1,22 +1,26 @@
 """The C fast path gives what dnspython gives."""
 
 import base64
-import random
 import re
 import subprocess
 import sys
 import time
 from unittest import mock
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hairpin.compiler.text.zonefile import parse_zone
-from hairpin.compiler.zone.name import from_text
-from hairpin.compiler.zone.rrset import A, RRset
-from hairpin.compiler.zone.zone import Zone
+from hairpin.compiler.text.zonefile import parse_zone, read_zone
 from support.shared import REPO
-from support.zone_text import HEAD, ORIGIN, dnspython_records, records_of
+from support.zone_text import (
+    HEAD,
+    SAMPLES,
+    dnspython_records,
+    outcome,
+    records_of,
+    without_fast_path,
+)
 
 
 def fields(*parts):
@@ -84,19 +88,41 @@ def test_c_alone_reads_ordinary_lines_as_dnspython_does(soa, default_ttl, lines)
     assert records_of(zone) == dnspython_records(text)
 
 
-def test_tables_are_sorted_and_packed_as_python_does_it():
-    rng = random.Random(1)
-    labels = ["a", "A", "b", "a-", "aa", "*", r"\000", r"\001", r"\255", "x" * 40, "x" * 41]
-    lines, addresses = [], {}
-    for _ in range(6000):
-        owner = ".".join(rng.choices(labels, k=rng.randint(1, 5)))
-        address = bytes([10, 0, 0, rng.randrange(256)])
-        lines.append(f"{owner} A 10.0.0.{address[3]}\n")
-        addresses.setdefault(from_text(f"{owner}.example.org"), set()).add(address)
-    nodes = {owner: (RRset(A, 0, 300, tuple(found)),) for owner, found in addresses.items()}
-    expected = Zone.from_nodes(ORIGIN, {ORIGIN: parse_zone(HEAD).zone.apex, **nodes}).names
-    table = parse_zone(HEAD + "".join(lines)).zone.names
-    assert table.runs == expected.runs
+def test_c_alone_reads_every_type_but_wks():
+    types = set(SAMPLES) - {"SOA", "WKS"}
+    text = HEAD + "".join(f"{rtype} {rtype} {SAMPLES[rtype]}\n" for rtype in types)
+    text += 'a\\.b\\032 CLASS1 TYPE15 \\# 3 0001 00\n TYPE999 \\# 0\n TXT "café"\n$ORIGIN sub\n'
+    with mock.patch("hairpin.compiler.text.reader.read_entry", side_effect=AssertionError):
+        zone = parse_zone(text).zone
+    assert records_of(zone) == dnspython_records(text)
+
+
+def test_a_small_file_and_its_includes_take_one_call(tmp_path):
+    (tmp_path / "main").write_bytes(f"\ufeff{HEAD}$INCLUDE part a\r\nb 9 NS x\r\n 8 NS y".encode())
+    (tmp_path / "part").write_text('@ URI 1 1 ""')
+    with mock.patch("hairpin.compiler.text.zonefile.Reader", side_effect=AssertionError):
+        quick = outcome(tmp_path / "main")
+    assert [warning.place for warning in quick[1]] == [f"{tmp_path}/main:6", f"{tmp_path}/part:1"]
+    with without_fast_path():
+        assert quick == outcome(tmp_path / "main")
+
+
+@pytest.mark.parametrize("stage", ["reading", "generating", "packing"])
+def test_an_exception_from_progress_ends_a_long_read(tmp_path, stage):
+    lines = "".join(f"h{number} A 192.0.2.1\n" for number in range(150_000))
+    (tmp_path / "part").write_text(
+        "$GENERATE 1-150000 h$ A 192.0.2.1" if stage[0] == "g" else lines
+    )
+    (tmp_path / "main").write_text(HEAD + "$INCLUDE part\n")
+    finished = []
+
+    def progress(done, total):
+        finished.append(done == total > 1000)
+        if sum(finished) > 2 if stage == "packing" else 1000 < done < total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        read_zone(tmp_path / "main", progress=progress)
 
 
 def test_a_plain_zone_is_read_without_importing_dnspython(tmp_path):

@@ -31,13 +31,14 @@ def refusal(path):
     [
         ("$GENERATE 0-4294967295 h$ A 192.0.2.1", ":5: $GENERATE makes more than the limit of 4,"),
         ("$GENERATE 1-4000000 h$ TXT" + " ${0,250}" * 200, ":5: the zone's text is over the limit"),
-        ("$GENERATE 1-100000 one TXT $", ":5: the TXT records at one.example.org. do not fit"),
+        ("$GENERATE 1-100000 one TXT $", ":5: the TXT records at one.example.org. are more"),
         ("a TXT " + "x" * (3 << 20), ":5: the line is longer than the limit of 512 KiB"),
-        ("a TXT (\n" + " x\n" * 200_000, "stopped after 10,000 errors"),
+        ("a TXT (\n" + " x\n" * 200_000, ":5: the entry is longer than the limit of 512 KiB"),
+        ("a TXT (\n" + ' "xxxxxxxx"\n' * 60_000 + ")", ":5: the entry is longer than the limit"),
         ("a TXT (\n" * 50_000, "stopped after 10,000 errors"),
         ("$GENERATE 1-300000 h$ TXT" + f" {'x' * 250}" * 8, ": out of memory after"),
     ],
-    ids=["count", "expansion", "set", "line", "entry", "errors", "memory"],
+    ids=["count", "expansion", "set", "line", "entry", "strings", "errors", "memory"],
 )
 def test_too_much_in_one_file(tmp_path, body, cause):
     (tmp_path / "f").write_text(HEAD + body)
@@ -91,9 +92,10 @@ def test_generate_is_counted_over_the_whole_zone(monkeypatch):
         parse_zone(HEAD + "$GENERATE 1-100 h$ A 192.0.2.1\n" * 2)
 
 
-def test_the_largest_set_that_fits_a_message_loads():
+def test_a_set_that_fits_no_message_loads_with_a_warning():
     # Header 12, question 15 + 4, OPT 11, and 12 before the data.
     size = 65_535 - 12 - 19 - 11 - 12
-    assert parse_zone(f"{HEAD}a NULL \\# {size} {'00' * size}").zone.names.rows == 2
-    with pytest.raises(ZoneError, match="do not fit"):
-        parse_zone(f"{HEAD}a NULL \\# {size + 1} {'00' * (size + 1)}")
+    assert parse_zone(f"{HEAD}a NULL \\# {size} {'00' * size}").warnings == ()
+    for body in (f"a NULL \\# {size + 1} {'00' * (size + 1)}", "$GENERATE 1-65535 a TXT $"):
+        zone, (warning,), _ = parse_zone(HEAD + body)
+        assert (zone.names.rows, "do not fit" in warning.cause) == (2, True)
