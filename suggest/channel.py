@@ -11,7 +11,7 @@ from itertools import permutations
 from hairpin.suggest._c import Costs
 
 OMIT = 5.5
-OMIT_DOUBLE = 4.5
+CHEAPEST = OMIT_DOUBLE = 4.5
 SWAP = 6.0
 REPEAT = 6.5
 HIT_NEIGHBOUR = 7.3
@@ -43,7 +43,7 @@ def neighbouring_keys() -> list[tuple[str, str]]:
 
 @functools.cache
 def costs() -> Costs:
-    table = Costs(swap=SWAP, at_start=AT_START, cheapest=OMIT_DOUBLE)
+    table = Costs(swap=SWAP, at_start=AT_START, cheapest=CHEAPEST)
     for grid, usual, doubled in (
         (table.substitute, HIT_OTHER, 0.0),
         (table.omit, OMIT, OMIT_DOUBLE),

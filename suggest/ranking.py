@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from hairpin.suggest import slips
 from hairpin.suggest._c import MAX_REACH
+from hairpin.suggest.channel import CHEAPEST
 from hairpin.suggest.hostname import MAX_LENGTH, as_typed, is_host
 from hairpin.suggest.index import Index
 
@@ -25,8 +26,8 @@ MAX_COUNT = 100
 
 # Below 1 because machines make most queries: people's wishes are spread more evenly.
 PRIOR_POWER = 0.8
-# Costs closer than this are a near tie. It is less than the cheapest slip.
-NEAR_TIE = 4.4
+# Costs closer than this are a near tie. A whole slip never is.
+NEAR_TIE = CHEAPEST - 0.1
 # So many seeds, and as many learned names, are searched at the longer reach. A rarer name could
 # hardly win from that far away.
 _LEADERS = 20_000
@@ -154,6 +155,7 @@ class Ranker:
         """Each name's queries, but no more than the most that a clearly better fit is allowed."""
         order = sorted(fits, key=fits.__getitem__)
         counts: dict[str, float] = {}
+        under: dict[str, float] = {}  # for each site, the count of its host that fits best
         most, better = 0.0, 0
         for offer in order:
             while fits[order[better]].cost < fits[offer].cost - NEAR_TIE:
@@ -161,9 +163,12 @@ class Ranker:
             count = min(self._counts[fits[offer].id], most if better else math.inf)
             if fits[offer].front:
                 # Nor do a site's queries count against a known host of its own that fits better.
-                site = f".{slips.without_www(self._names[fits[offer].id])}"
-                hosts = (x for x in counts if x.endswith(site) and not fits[x].front)
-                count = min(count, counts.get(next(hosts, ""), count))
+                site = slips.without_www(self._names[fits[offer].id])
+                count = min(count, under.get(site, count))
+            else:
+                site = offer
+                while "." in (site := site.partition(".")[2]):
+                    under.setdefault(site, count)
             counts[offer] = count
         return counts
 
@@ -198,7 +203,7 @@ class Ranker:
         hits = index.search(typed, self._priors, reach, budget, limit)
         if len(hits) == limit and (clearly := min(cost for _, cost in hits) - NEAR_TIE) > 0:
             # Popular names may have crowded out a rare one that is spelt better.
-            hits += index.search(typed, None, reach, clearly, limit)
+            hits += index.search(typed, None, min(reach, int(clearly / CHEAPEST)), clearly, limit)
         return hits
 
     def _admit(self, name: str) -> None:

@@ -73,7 +73,9 @@ def readings(typed: str, in_use: Container[str]) -> list[Reading]:
     if typed.startswith("ww.w") and typed[4:]:
         found.append(Reading(typed[4:], _WWW_MISTYPED, True))
     stem, ending = split_ending(bare)
-    if common := _ENDS_COMMONLY.fullmatch(stem):
+    if ending and stem.endswith(f".{ending}"):
+        found.append(Reading(stem, _SECOND_ENDING, bare != typed))
+    elif common := _ENDS_COMMONLY.fullmatch(stem):
         if common[2]:
             cost = _SECOND_ENDING if _is_real(ending, in_use) else _UNHEARD_OF_ENDING
             found.append(Reading(stem, cost, bare != typed))

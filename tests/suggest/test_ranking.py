@@ -27,7 +27,7 @@ def best(names, typed, **options):
         "example.com": "exmple.com exaample.com exanple.com exmaple.com exmpel.cm examplecom"
         " exampl.ecom example.org example example.com.br exmaple.net wwww.example.com"
         " www.example.com nosuchhost.example.com example.com.com exmaplenet",
-        "bbc.co.uk": "bbc.com bbcco.uk bbc.uk bbc.co",
+        "bbc.co.uk": "bbc.com bbcco.uk bbc.uk bbc.co bbc.co.uk.co.uk",
         "www.kernel.org": "wwww.kernel.org ww.kernel.org wwwkernel.org ww.wkernel.org kernel.org"
         " qww.kernel.org www.kernle.com",
         "mail.example.com": "mial.example.com mailexample.com mail.example.org mal.exmpl.cm",
@@ -72,7 +72,7 @@ def test_slip_in_a_known_hosts_own_label_is_mended_and_not_kept():
     {
         "co.uk": "co.ik co.um co.k co.ukk co.ku ci.uk couk c.uk oc.uk",
         "com.br": "com.bt com.b com.brr com.brx con.br combr",
-        "de": "dr d dde ed",
+        "de": "dr d dde ed de.de",
     }.items(),
 )
 def test_slip_in_an_ending_is_mended_though_another_ending_is_more_popular(meant, endings):
