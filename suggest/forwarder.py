@@ -10,7 +10,7 @@ from hairpin.suggest.consent import Choice, Consent
 from hairpin.suggest.engine import Engine
 from hairpin.suggest.policy import Address
 from hairpin.suggest.redirect import redirect
-from hairpin.suggest.upstream import exchange
+from hairpin.suggest.upstream import Upstream
 
 MAX_IN_FLIGHT = 2048  # for each transport
 
@@ -28,10 +28,13 @@ def _host_name(query: bytes) -> str:
 
 
 class Forwarder:
-    def __init__(self, config: Config, engine: Engine, consent: Consent) -> None:
+    def __init__(
+        self, config: Config, engine: Engine, consent: Consent, upstream: Upstream
+    ) -> None:
         self._config = config
         self._engine = engine
         self._consent = consent
+        self._upstream = upstream
         self._in_flight = 0
         self._upstream_answers = True
 
@@ -102,7 +105,7 @@ class Forwarder:
         if self._in_flight < MAX_IN_FLIGHT:
             self._in_flight += 1
             try:
-                reply = await exchange(self._config.upstream, query, question, self._config.timeout)
+                reply = await self._upstream.exchange(query, question)
             except OSError as error:
                 self.upstream_failed(error)
             else:

@@ -70,21 +70,23 @@ class Listener:
         self, client: Address, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         async def answer(query: bytes) -> None:
-            reply = await self._forwarder.answer_stream(query, client)
+            try:
+                reply = await self._forwarder.answer_stream(query, client)
+            finally:
+                places.release()
             if reply is not None and not writer.is_closing():
                 writer.write(framed(reply))
 
         # RFC 7766 section 6.2.1.1: pipelined queries are answered as each is ready.
-        pending: set[asyncio.Task[None]] = set()
+        places = asyncio.Semaphore(_PIPELINE_DEPTH)
         with contextlib.suppress(OSError, asyncio.IncompleteReadError):
-            while True:
+            while await places.acquire():
                 async with asyncio.timeout(IDLE_SECONDS):
                     await writer.drain()
                     wire = await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
-                pending.add(self._start(answer(wire)))
-                if len(pending) >= _PIPELINE_DEPTH:
-                    _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-        await asyncio.gather(*pending)
+                self._start(answer(wire))
+        for _ in range(_PIPELINE_DEPTH - 1):  # the last read has a place already
+            await places.acquire()
         writer.close()
         with contextlib.suppress(OSError):
             await asyncio.wait_for(writer.wait_closed(), IDLE_SECONDS)

@@ -18,6 +18,7 @@ from hairpin.suggest.page import serving_pages
 from hairpin.suggest.relay import relaying
 from hairpin.suggest.seeds import read_seeds
 from hairpin.suggest.store import Store
+from hairpin.suggest.upstream import Upstream
 
 _log = logging.getLogger(__name__)
 
@@ -30,7 +31,9 @@ async def running(config: Config) -> AsyncIterator[Engine]:
         engine = await stack.enter_async_context(Engine(config, seeds, store))
         consent = Consent(config, store)
         await stack.enter_async_context(serving_pages(config.page_endpoints, engine, consent))
-        forwarder = Forwarder(config, engine, consent)
+        upstream = Upstream(config.upstream, config.timeout)
+        stack.callback(upstream.close)
+        forwarder = Forwarder(config, engine, consent, upstream)
         await stack.enter_async_context(relaying(config, forwarder))
         for endpoint in config.listen:
             await stack.enter_async_context(Listener(endpoint, forwarder))

@@ -12,7 +12,7 @@ import dns.rrset
 import dns.tsigkeyring
 import pytest
 
-from hairpin.suggest import connections, forwarder, listeners, ranking
+from hairpin.suggest import connections, forwarder, listeners, ranking, upstream
 from support.server import free_port
 from support.suggest_rig import (
     OPTED_IN,
@@ -20,6 +20,7 @@ from support.suggest_rig import (
     REDIRECT_V4,
     REDIRECT_V6,
     STRANGER,
+    Resolver,
     Server,
     ask_bytes,
 )
@@ -237,6 +238,39 @@ def test_slow_query_does_not_hold_up_the_next_on_its_connection(server, held):
         assert dns.query.receive_tcp(sock)[0].rcode() == dns.rcode.NOERROR
         held.set()
         assert dns.query.receive_tcp(sock)[0].rcode() == dns.rcode.NXDOMAIN
+
+
+def test_upstream_connection_is_used_again_and_replaced_when_it_hangs_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(upstream, "REUSE_SECONDS", 60)
+
+    def answer(connection):
+        dns.query.send_tcp(connection, Resolver().answer(dns.query.receive_tcp(connection)[0]))
+
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        Server(tmp_path, listener.getsockname()[1]) as server,
+        pipeline(server, "example.com") as sock,
+    ):
+        listener.settimeout(20)
+        with listener.accept()[0] as first:
+            for _ in range(3):
+                answer(first)
+                assert dns.query.receive_tcp(sock)[0].answer
+                dns.query.send_tcp(sock, dns.message.make_query("example.com", "A"))
+            dns.query.receive_tcp(first)
+        monkeypatch.setattr(upstream, "REUSE_SECONDS", 0.05)
+        with listener.accept()[0] as second:
+            answer(second)
+            assert dns.query.receive_tcp(sock)[0].answer
+            second.settimeout(20)
+            assert second.recv(1) == b""
+
+
+def test_more_queries_than_the_pipeline_is_deep_are_all_answered(server):
+    with pipeline(server, *["example.com"] * 80) as sock:
+        sock.shutdown(socket.SHUT_WR)
+        assert all(dns.query.receive_tcp(sock)[0].answer for _ in range(80))
+        assert sock.recv(1) == b""
 
 
 def test_queries_past_the_limit_in_flight_get_servfail(server, held, monkeypatch):
