@@ -6,8 +6,10 @@
 
 #define MAX_OPTIONS 8
 #define OPTION_NSID 3
+#define OPTION_EXPIRE 9
 #define OPTION_COOKIE 10
 #define OPTION_EDE 15
+#define TYPE_SOA 6
 #define EDE_NOT_AUTHORITATIVE 20
 #define option_header(code, length) (swap16(code) | (u32)swap16(length) << 16)
 
@@ -55,6 +57,9 @@ INLINE int read_options(ctx_t *ctx, struct work *w, const struct hp_settings *se
 		w->position += 4 + length;
 		if (w->position > w->length)
 			return HP_OUTCOME_PASS_MALFORMED;
+		/* RFC 7314: only the daemon knows how long a zone has left. */
+		if (code == OPTION_EXPIRE && fresh(w->type) == TYPE_SOA)
+			return HP_OUTCOME_PASS_META_QUERY;
 		if (code == OPTION_NSID)
 			w->wants_nsid = 1;
 		else if (code == OPTION_COOKIE && settings->secrets && !fresh(w->wants_cookie) &&

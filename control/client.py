@@ -10,7 +10,16 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
-from .statedir import LOCK, SOCKET, Busy, default_state_dir, locked, socket_address
+from .statedir import (
+    LOCK,
+    SOCKET,
+    Busy,
+    default_state_dir,
+    is_trusted,
+    locked,
+    socket_address,
+    spare_address,
+)
 
 PROTOCOL_VERSION = 1
 _PATIENCE = 30.0  # seconds for a server to answer a request that involves no work
@@ -142,7 +151,8 @@ class Client:
 
         try:
             with locked(self.state_dir, patience=1):
-                (self.state_dir / SOCKET).unlink(missing_ok=True)
+                with suppress(OSError):
+                    (self.state_dir / SOCKET).unlink()
                 return clean_up(self.state_dir)
         except Busy as error:
             raise ServerError(f"{error}, and has only just started; try again") from None
@@ -164,6 +174,17 @@ def _await_exit(stream: BufferedReader) -> None:
             select.select([process], [], [], _PATIENCE)
 
 
+def _connect(sock: socket.socket, state_dir: Path) -> None:
+    try:
+        with socket_address(state_dir) as address:
+            sock.connect(address)
+    except (FileNotFoundError, ConnectionRefusedError):
+        # Anyone can take an abstract name, so only root or the directory's owner is believed.
+        is_there = sock.connect_ex(spare_address(state_dir)) == 0
+        if not is_there or not is_trusted(sock, state_dir.stat().st_uid):
+            raise
+
+
 @contextmanager
 def request(
     state_dir: Path, command: str, patience: float | None = _PATIENCE, **arguments: Any
@@ -171,8 +192,7 @@ def request(
     """Send one request, as a line of JSON, and yield the stream of its answer."""
     with socket.socket(socket.AF_UNIX) as sock:
         try:
-            with socket_address(state_dir) as address:
-                sock.connect(address)
+            _connect(sock, state_dir)
         except PermissionError:
             raise ServerError(
                 f"only the server's owner may use {state_dir / SOCKET}; try sudo"

@@ -1,8 +1,7 @@
-"""`hairpin reload`, `status`, `stats` and `stop`."""
+"""`hairpin reload`, `stats` and `stop`."""
 
 import json
 import sys
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from hairpin.control.client import Client, ReloadError, ServerError, Stats, Status
+from hairpin.control.client import Client, ReloadError, ServerError, Stats
 
 StateDir = Annotated[
     Path | None,
@@ -21,7 +20,7 @@ StateDir = Annotated[
         "~/.local/state/hairpin.",
     ),
 ]
-_Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 @contextmanager
@@ -40,14 +39,14 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 0):.0f} s"
 
 
-def _table(rows: Sequence[Sequence[str]], align: str) -> Iterator[str]:
+def table(rows: Sequence[Sequence[str]], align: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         cells = zip(row, align, widths, strict=True)
         yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
 
 
-def _warn(warnings: Sequence[str]) -> None:
+def warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
@@ -79,47 +78,10 @@ def reload(
                     origin, retransfer=retransfer, progress=progress
                 )
         except ReloadError as error:
-            _warn(error.warnings)
+            warn(error.warnings)
             raise
-    _warn(warnings)
+    warn(warnings)
     print("reloaded")
-
-
-def _status_lines(report: Status) -> Iterator[str]:
-    now = time.time()
-    yield f"mode       {report['mode']}"
-    for interface in report["interfaces"]:
-        yield f"interface  {interface['name']}: {interface['mode']}"
-        yield from (f"             {reason}" for reason in interface["reasons"])
-    if not report["interfaces"]:
-        yield "interface  none was named with -i, so nothing is answered in the kernel"
-    yield f"listening  {', '.join(report['listen']) or 'nowhere yet'}"
-    yield f"process    {report['pid']}, up {duration(now - report['started_at'])}"
-    if report["trace_every"]:
-        yield f"tracing    one query in {report['trace_every']:,}"
-    yield from (f"problem    {problem}" for problem in report["problems"])
-    rows = [("ZONE", "SERIAL", "AGE", "SOURCE")] + [
-        (
-            zone["origin"],
-            "-" if zone["serial"] is None else str(zone["serial"]),
-            "-" if zone["loaded_at"] is None else duration(now - zone["loaded_at"]),
-            zone["source"],
-        )
-        for zone in report["zones"]
-    ]
-    heading, *lines = _table(rows, "<>><")
-    yield f"\n{heading}" if lines else "\nno zones"
-    for line, zone in zip(lines, report["zones"], strict=True):
-        yield line
-        if zone["error"]:
-            yield f"  error: {zone['error']}"
-
-
-def status(as_json: _Json = False, state_dir: StateDir = None) -> None:
-    """Show the mode in use and every zone. Exits 0 once the server answers in its final mode."""
-    with exit_on_failure():
-        report = Client(state_dir).status()
-    print(json.dumps(report, indent=2) if as_json else "\n".join(_status_lines(report)))
 
 
 def _stats_lines(report: Stats) -> Iterator[str]:
@@ -135,17 +97,17 @@ def _stats_lines(report: Stats) -> Iterator[str]:
         for name in dict.fromkeys(name for tier in tiers for name in group[tier]):
             counts = {tier: group[tier].get(name, 0) for tier in tiers}
             rows.append(row(f"{heading} {name}", counts))
-    yield from _table(rows, "<" + ">" * len(tiers))
+    yield from table(rows, "<" + ">" * len(tiers))
     yield ""
     totals = {
         **{f"replies over {name}": count for name, count in report["transports"].items()},
         **{f"fallback {name}": count for name, count in report["fallback"].items()},
         **report["sockets"],
     }
-    yield from _table([(name, f"{count:,}") for name, count in totals.items()], "<>")
+    yield from table([(name, f"{count:,}") for name, count in totals.items()], "<>")
 
 
-def stats(as_json: _Json = False, state_dir: StateDir = None) -> None:
+def stats(as_json: Json = False, state_dir: StateDir = None) -> None:
     """Show the counters, by tier, since the server started."""
     with exit_on_failure():
         report = Client(state_dir).stats()

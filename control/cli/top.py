@@ -21,6 +21,7 @@ from hairpin.control.client import Client, ServerError, Stats, Status
 from hairpin.control.counts import is_pass
 
 from .remote import StateDir, duration, exit_on_failure
+from .status import trouble
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _LIST_ROWS = 6
@@ -72,7 +73,7 @@ def _busiest(heading: str, now: Counter[str], before: Counter[str], seconds: flo
 def _zones(status: Status, rows: int) -> Table:
     table = _table(f"ZONE ({len(status['zones']):,})", "serial", "age")
     table.add_column("")
-    for zone in sorted(status["zones"], key=lambda zone: zone["error"] is None)[: max(rows, 1)]:
+    for zone in sorted(status["zones"], key=trouble)[: max(rows, 1)]:
         table.add_row(
             Text(zone["origin"]),
             "-" if zone["serial"] is None else str(zone["serial"]),

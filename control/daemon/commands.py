@@ -14,7 +14,13 @@ from typing import Any, Self
 
 from hairpin.compiler.zone.name import Name, from_text, to_text
 from hairpin.control.client import PROTOCOL_VERSION, ServerError, Status
-from hairpin.control.statedir import SOCKET, socket_address
+from hairpin.control.statedir import (
+    SOCKET,
+    is_trusted,
+    is_unwritable,
+    socket_address,
+    spare_address,
+)
 from hairpin.control.transfer.service import LoadReport, VerbError
 from hairpin.control.zones.files import Progress
 
@@ -84,22 +90,44 @@ class ControlSocket:
         self._path = state_dir / SOCKET
         self._server = server
         self._stop = stop
-        self._closing = False
+        self._closing = self._gone = self._checks_users = False
         self._tracing = threading.Lock()
         self._listener = socket.socket(socket.AF_UNIX)
 
     def __enter__(self) -> Self:
-        self._path.unlink(missing_ok=True)
-        # Linux gives the file the socket's mode, so it is never open to others, even briefly.
-        os.fchmod(self._listener.fileno(), 0o600)
-        with socket_address(self._path.parent) as address:
-            self._listener.bind(address)
+        state_dir = self._path.parent
+        try:
+            self._path.unlink(missing_ok=True)
+            # Linux gives the file the socket's mode, so it is never open to others, even briefly.
+            os.fchmod(self._listener.fileno(), 0o600)
+            with socket_address(state_dir) as address:
+                self._listener.bind(address)
+        except OSError as error:
+            if not is_unwritable(error, state_dir):
+                raise
+            self._use_spare_address(state_dir, error)
         self._listener.listen(socket.SOMAXCONN)
         threading.Thread(target=self._accept, name="control", daemon=True).start()
         return self
 
+    def _use_spare_address(self, state_dir: Path, error: OSError) -> None:
+        problem = (
+            f"the state directory {state_dir} could not be written at start: {error.strerror}; "
+            "while that lasts, secondary zones are not stored and updates are refused"
+        )
+        _log.warning("%s", problem)
+        self._server.lasting_problems.append(problem)
+        self._checks_users = True
+        try:
+            self._listener.bind(spare_address(state_dir))
+        except OSError as taken:
+            _log.warning("no control socket, so only signals are obeyed: %s", taken.strerror)
+            self._listener.bind("")  # a name that the kernel picks, and no command looks for
+
     def __exit__(self, *_: object) -> None:
-        self._path.unlink(missing_ok=True)
+        self._gone = True
+        with suppress(OSError):
+            self._path.unlink()
         self._listener.shutdown(socket.SHUT_RDWR)
 
     def wind_down(self) -> None:
@@ -110,11 +138,15 @@ class ControlSocket:
 
     def _accept(self) -> None:
         with self._listener:
-            while self._path.exists() or not self._closing:
+            while not self._gone:
                 try:
                     connection, _ = self._listener.accept()
                 except OSError:
                     time.sleep(0.1)  # out of descriptors, or shut down
+                    continue
+                if self._checks_users and not is_trusted(connection):
+                    with connection, suppress(OSError):
+                        _send(connection, error="only the server's owner may command it; try sudo")
                 else:
                     threading.Thread(target=self._serve, args=[connection], daemon=True).start()
 
@@ -185,7 +217,7 @@ class ControlSocket:
 
     def _dump(self, connection: socket.socket, origin: Name) -> None:
         """Each piece of text follows a line that gives its size, so a cut is noticed."""
-        from hairpin.compiler.text.writer import zone_text  # type: ignore[import-not-found, unused-ignore]
+        from hairpin.compiler.text.writer import zone_text
 
         zone = self._server.zones.version(origin)
         connection.settimeout(None)  # the reader may be a pager, and nothing waits for this thread

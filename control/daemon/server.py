@@ -57,6 +57,7 @@ class Server:
     ) -> None:
         self.config = config
         self.activities: list[Activity] = []
+        self.lasting_problems: list[str] = []
         self.started_at, self.began = time.time(), time.monotonic()
         self.keep_attached = False
         self.ports = Ports(config.workers or host.default_workers())
@@ -89,7 +90,7 @@ class Server:
 
     @property
     def problems(self) -> list[str]:
-        return self._reload_problems + self._socket_problems
+        return self.lasting_problems + self._reload_problems + self._socket_problems
 
     @contextmanager
     def busy(self, stage: str, listener: Progress | None = None) -> Iterator[Activity]:
@@ -298,7 +299,8 @@ class Server:
         from hairpin.control.userspace.responder import respond
 
         zones, settings = self.datapath.image.zones, self.datapath.settings
-        return respond(zones, settings, message, client, udp_limit)
+        outcome, reply = respond(zones, settings, message, client, udp_limit)
+        return outcome, reply and self.zones.with_expiry(message, reply, udp_limit)
 
     def _reply(self, message: bytes, client: Address, udp_limit: int | None) -> bytes | None:
         return self._respond(message, client, udp_limit)[1]

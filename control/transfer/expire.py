@@ -4,12 +4,13 @@ import math
 import struct
 import time
 
-from hairpin.compiler.zone.rrset import OPT
+from hairpin.compiler.zone.rrset import OPT, SOA
 from hairpin.control.zones.holding import Holding
-from hairpin.control.zones.records import FIELDS
+from hairpin.control.zones.holdings import Holdings
+from hairpin.control.zones.records import FIELDS, MalformedError
 from hairpin.control.zones.state import State
 
-from .message import Message
+from .message import ANSWER, Message, parse
 
 _EXPIRE = 9
 _OPTION = struct.Struct("!HH")
@@ -39,6 +40,24 @@ def is_asked(request: Message) -> bool:
 def told(reply: Message) -> int | None:
     data = _find(reply)
     return int.from_bytes(data) if data and len(data) == 4 else None
+
+
+def answered(query: bytes, reply: bytes, udp_limit: int | None, holdings: Holdings) -> bytes:
+    """The reply, with the option if the query asks for it and for a zone's SOA (section 3)."""
+    if _OPTION.pack(_EXPIRE, 0) not in query:
+        return reply
+    try:
+        asked, answer = parse(query), parse(reply)
+    except MalformedError:
+        return reply
+    holding = holdings.by_origin.get(asked.qname) if asked.qtype == SOA else None
+    has_soa = answer.sections[ANSWER] and answer.opt and reply.endswith(answer.opt)
+    if not (holding and (state := holding.live) and has_soa and is_asked(asked)):
+        return reply
+    options = answer.opt[1 + FIELDS.size :] + option(holding, state)
+    longer = reply[: -len(answer.opt)] + answer.opt[: FIELDS.size - 1]
+    longer += len(options).to_bytes(2) + options
+    return longer if len(longer) <= asked.room(udp_limit) else reply
 
 
 def option(holding: Holding, state: State) -> bytes:

@@ -8,8 +8,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from hairpin.compiler.zone.name import Name
-from hairpin.compiler.zone.zone import Zone
-from hairpin.control.zones.change import Change
 from hairpin.control.zones.holding import Holding
 from hairpin.control.zones.holdings import Holdings, Step
 from hairpin.control.zones.scheduler import Scheduler
@@ -32,7 +30,7 @@ class Secondaries:
         self._holdings, self._limits = holdings, limits
         self._jobs = Scheduler("transfers", MAX_TRANSFERS_IN, MAX_TRANSFERS_FROM_ONE)
         self._timers = Scheduler("expiry", 1)  # apart, so that slow primaries cannot delay it
-        self._context = Context(holdings, self._jobs, limits, self._primary_at, self._on_refresh)
+        self._context = Context(holdings, self._jobs, limits, self._primary_at, self._watch_expiry)
         self._primaries: dict[Remote, Primary] = {}
         self._lock = threading.Lock()
 
@@ -66,9 +64,6 @@ class Secondaries:
         if (primary := self._primaries.get(place)) is None:
             primary = self._primaries[place] = Primary(place, self._jobs, self._limits)
         return primary
-
-    def _on_refresh(self, secondary: Secondary, zone: Zone | None, change: Change | None) -> None:
-        self._watch_expiry(secondary.holding)
 
     def _watch_expiry(self, holding: Holding) -> None:
         self._plan_sweep(holding.expires_at)

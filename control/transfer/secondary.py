@@ -4,15 +4,17 @@ import logging
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.zone import Zone
 from hairpin.control.zones.change import Change, serial
+from hairpin.control.zones.conflicts import MAX_CONFLICTS, conflicts
 from hairpin.control.zones.holding import Holding
 from hairpin.control.zones.holdings import CommitError, Holdings
 from hairpin.control.zones.scheduler import Scheduler
@@ -28,6 +30,7 @@ MIN_INTERVAL = 1
 MAX_INTERVAL = 28 * 86400
 MAX_EMPTY_RETRY = 60  # a zone that is not being served is asked for at least this often
 _BUSY_RETRY = 0.1
+_NO_CONFLICTS: Mapping[Name, str] = {}
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +42,7 @@ class Context(NamedTuple):
     jobs: Scheduler
     limits: Limits
     primary_at: Callable[[Remote], Primary]
-    on_refresh: Callable[["Secondary", Zone | None, Change | None], None]  # with any new version
+    on_refresh: Callable[[Holding], None]
 
 
 class _Link:
@@ -65,13 +68,13 @@ class _Link:
 
 
 class Secondary:
-    __slots__ = ("_context", "_turn", "holding", "links", "refreshed_at", "warning")
+    __slots__ = ("_conflicts", "_context", "_turn", "holding", "links", "refreshed_at")
 
     def __init__(self, holding: Holding, context: Context) -> None:
         self.holding = holding
         self.links: tuple[_Link, ...] = ()
         self.refreshed_at = holding.state.checked_at if holding.state else None
-        self.warning: str | None = None  # about the records received
+        self._conflicts: Mapping[Name, str] | None = None  # None: not looked for yet
         self._context = context
         self._turn = threading.Lock()  # to change the zone: from a transfer's start until served
 
@@ -81,7 +84,9 @@ class Secondary:
 
     @property
     def next_attempt_at(self) -> float | None:
-        times = (link.primary.probe_at if link.primary.error else link.due for link in self.links)
+        """At a primary that answers, if there is one."""
+        times = [link.due for link in self.links if link.primary.is_answering]
+        times = times or [link.primary.probe_at for link in self.links]
         return None if self.holding.frozen else max(min(times, default=0), time.time())
 
     @property
@@ -94,6 +99,16 @@ class Secondary:
         if not is_behind and not all(errors):
             return None
         return "; ".join(dict.fromkeys(filter(None, errors))) or None
+
+    @property
+    def warning(self) -> str | None:
+        causes = list((self._conflicts or {}).values())
+        return _first_of(causes) if causes and self.holding.state else None
+
+    def _note_conflicts(self, found: Mapping[Name, str]) -> None:
+        known, self._conflicts = self._conflicts or {}, found or _NO_CONFLICTS
+        if news := [cause for name, cause in found.items() if known.get(name) != cause]:
+            log.warning("%s: %s; it is served as it came", self.holding.name, _first_of(news))
 
     def follow(self) -> None:
         """Take up the primaries that are now configured."""
@@ -135,6 +150,12 @@ class Secondary:
     def run(self, link: _Link) -> None:
         if self.holding.frozen or self.holding.retired:
             return
+        if self._conflicts is None and self._turn.acquire(blocking=False):
+            try:
+                state = self.holding.state
+                self._note_conflicts(conflicts(state.zone) if state else {})
+            finally:
+                self._turn.release()
         if self.is_transferring:
             self._retry_soon(link)
         elif link.notified or link.primary.admits(link):
@@ -312,6 +333,9 @@ class Secondary:
         if offer.expire is not None:
             state = replace(state, checked_at=_vouched_at(state, offer))
 
+        searched = before.zone if before and self._conflicts is not None else None
+        found = conflicts(zone, searched, self._conflicts or ())
+
         def announce(outcome: Future[None]) -> None:
             if outcome.exception():
                 link.offer = serial(zone)
@@ -320,7 +344,7 @@ class Secondary:
                 log.info(
                     "%s: serial %d by %s from %s", holding.name, serial(zone), how, link.remote
                 )
-                self._context.on_refresh(self, zone, change)
+                self._note_conflicts(found)
 
         done = self._under_lock(partial(self._context.holdings.submit, holding, state, change))
         done.add_done_callback(announce)
@@ -334,7 +358,7 @@ class Secondary:
             holding.lock.release()
             if not outcome.exception():
                 self.refreshed_at = time.time()
-                self._context.on_refresh(self, None, None)
+                self._context.on_refresh(holding)
 
         self._context.holdings.lock(holding)
         try:
@@ -346,6 +370,11 @@ class Secondary:
             raise
         done.add_done_callback(end)
         return done
+
+
+def _first_of(causes: list[str]) -> str:
+    at_least = "at least " if len(causes) == MAX_CONFLICTS else ""
+    return causes[0] + (f" (and {at_least}{len(causes) - 1} more)" if causes[1:] else "")
 
 
 def _error_of(link: _Link) -> str | None:

@@ -21,6 +21,7 @@ from hairpin.control.zones.loader import Loader, Stages
 from hairpin.control.zones.spec import Address, Key, ZoneSpec
 from hairpin.control.zones.verbs import VerbError
 
+from . import expire
 from .message import wants
 from .notifier import Notifier
 from .peer import Limits
@@ -191,6 +192,9 @@ class ZoneService:
     def handle(self, message: bytes, client: Address, udp_limit: int | None) -> Iterator[bytes]:
         """The replies to a message that `wants` chose. `udp_limit` is None for TCP."""
         return self._handler.handle(message, client, udp_limit)
+
+    def with_expiry(self, query: bytes, reply: bytes, udp_limit: int | None) -> bytes:
+        return expire.answered(query, reply, udp_limit, self._holdings)
 
     @contextmanager
     def _verb(self, origin: Name) -> Iterator[Holding]:

@@ -76,8 +76,8 @@ class Reader:
             return Reading(None, errors=tuple(map(str, error.problems)))
         sources: Sources | None
         if len(result.sources) > 1:
-            paths = result.sources
-            sources = {path: settled_stamp(path, started) for path in paths}
+            sources = {path: settled_stamp(path, started) for path in result.sources}
         else:
             sources = settled_stamp(file, started)
-        return Reading(result.zone, sources, (), tuple(map(str, result.warnings)))
+        warnings = tuple(map(str, result.warnings)) if result.warnings else ()
+        return Reading(result.zone, sources, (), warnings)

@@ -91,9 +91,13 @@ class Intake:
                     if not self._dry:
                         holding.store(state)
                 except JournalError as error:
-                    self._report.add_error(str(error))
-                    if before:
-                        return
+                    if holding.journal.is_precious or (before and before.has_updates):
+                        self._report.add_error(str(error))
+                        if before:
+                            return
+                    else:  # the file has it all, and only the history for IXFR is not stored
+                        holding.journal.forget()
+                        self._report.warnings.append(str(error))
             if is_new and reading.zone and state.zone is not reading.zone and not state.has_updates:
                 state = replace(state, zone=reading.zone, filed=reading.zone)  # an image keeps it
             holding.adopt(state)

@@ -64,9 +64,13 @@ def merge(state: State, base: Zone, edited: Zone) -> tuple[Zone, list[str]]:
     """
     served = state.zone
     ours, theirs = serial(served), serial(edited)
-    since = state.steps_since(theirs) if is_newer(theirs, serial(base)) else ()
-    if since and is_earlier_version(edited, served, since):
-        return served, [f"the file is a copy of serial {theirs}, so later changes were kept"]
+    if (since := state.steps_since(theirs)) and is_earlier_version(edited, served, since):
+        if is_newer(theirs, serial(base)):
+            return served, [f"the file is a copy of serial {theirs}, so later changes were kept"]
+        raise ConflictError(
+            f"the file is a copy of serial {theirs}, from before it was last read; "
+            f"if it is meant, give it a serial above {ours}"
+        )
     touched = trails(served, _unseen_updates(state, base, edited))
     draft = Draft(edited)
     kept, conflicts = [], []

@@ -43,7 +43,8 @@ class State:
         ours, theirs = serial(self.zone), serial(zone)
         history, doubt = self.history, self.doubt
         if is_newer(theirs, ours):
-            history = self._history_to(zone) if keep_history and self._is_sure(ours) else ()
+            is_useful = self._is_sure(ours) or self.has_updates  # for IXFR, or for a merge
+            history = self._history_to(zone) if keep_history and is_useful else ()
             if self._is_sure(history[0].old_serial if history else theirs):
                 doubt = None
         elif ours != theirs or not is_same(zone, self.zone):

@@ -58,7 +58,7 @@ def flush(holdings: Holdings, holding: Holding) -> str:
 
 
 def _write(zone: Zone, file: str, stamp: files.Stamp | None) -> None:
-    from hairpin.compiler.text.writer import zone_text  # type: ignore[import-not-found, unused-ignore]
+    from hairpin.compiler.text.writer import zone_text
 
     folder, name = os.path.split(target := os.path.realpath(file))
     scratch = None

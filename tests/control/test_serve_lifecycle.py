@@ -19,6 +19,7 @@ from hairpin.control.lab.network import Lab
 from hairpin.control.statedir import default_state_dir
 from support.server import Server, as_nobody, eventually, free_port, hairpin, zone_text
 from support.shared import needs_root
+from support.zones_rig import ORIGIN
 
 
 @pytest.fixture
@@ -237,7 +238,7 @@ def test_the_default_state_directory(monkeypatch):
 
 
 def test_status_imports_nothing_heavy():
-    code = "import sys, hairpin.control.cli.remote; print(*sys.modules)"
+    code = "import sys, hairpin.control.cli.status; print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not modules & {
         "dns",
@@ -246,3 +247,24 @@ def test_status_imports_nothing_heavy():
         "prometheus_client",
         "hairpin.compiler.store.image",
     }
+
+
+def test_a_reload_that_hangs_is_shown_and_holds_up_neither_another_zone_nor_the_stop(
+    tmp_path, zone
+):
+    (slow := tmp_path / "slow").write_text(zone_text("slow.test."))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("")
+        systemd.settimeout(60)
+        env = {**os.environ, "NOTIFY_SOCKET": "@" + systemd.getsockname()[1:].decode()}
+        with Server(tmp_path, f"{ORIGIN}={zone}", f"slow.test.={slow}", env=env) as server:
+            slow.unlink()
+            os.mkfifo(slow)
+            server.process.send_signal(signal.SIGHUP)
+            while not systemd.recv(512).startswith(b"STATUS=reading zones, 50%"):
+                pass
+            assert server.client.status()["activity"] == ["reading zones, 50%"]
+            zone.write_text(zone_text(serial=2, records="www A 192.0.2.2"))
+            server.client.reload(ORIGIN)
+            assert server.addresses(f"www.{ORIGIN}") == {"192.0.2.2"}
+            assert server.stop() == 0

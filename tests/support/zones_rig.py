@@ -253,8 +253,9 @@ def transfer_wires(query, records, per_message, signs=lambda number, last: True)
 class Primary:
     """Serves the last of `versions` on loopback. A test may replace `script` to misbehave."""
 
-    def __init__(self, text=None, key=None, per_message=5):
-        self.versions = [parsed(text or zone_text())]
+    def __init__(self, text=None, key=None, per_message=5, origin=ORIGIN):
+        self.origin = origin
+        self.versions = [parsed(text or zone_text(), origin)]
         self.key, self.per_message = key, per_message
         self.script = self.behave
         self.asked, self.clients = [], set()
@@ -293,7 +294,7 @@ class Primary:
             server.server_close()
 
     def offer(self, text):
-        self.versions.append(parsed(text))
+        self.versions.append(parsed(text, self.origin))
 
     def respond(self, wire, client):
         self.clients.add(client[0])

@@ -277,9 +277,10 @@ def test_the_soas_timers_refresh_expire_and_revive(tmp_path):
         rig.reach(None)
         assert "expired" in rig.error
         assert rig.ask(transfer_request()).rcode() == dns.rcode.SERVFAIL
-        primary.script, primary.asked = primary.behave, []
+        held = rig.service.version(rig.zone.origin)
+        primary.script = primary.behave
         rig.reach(2)
-        assert set(primary.asked) == {"SOA"}
+        assert rig.zone is held
 
 
 def test_a_restart_serves_from_disk_until_the_expiry(rig, primary, monkeypatch):

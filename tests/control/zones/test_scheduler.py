@@ -42,3 +42,21 @@ def test_a_failed_or_cancelled_job_stops_no_other(caplog):
         release.set()
         assert done.get(timeout=30) == "ran"
     assert "ZeroDivisionError" in caplog.text
+
+
+def test_a_full_lane_delays_neither_another_lane_nor_a_job_that_is_rushed():
+    started, release = queue.Queue(), threading.Event()
+
+    def job(name):
+        return lambda: started.put(name) or release.wait(30)
+
+    with closing(Scheduler("test", 8, per_lane=2)) as scheduler:
+        for number in range(20):
+            scheduler.schedule(job(number), lane="slow")
+        assert {started.get(timeout=30) for _ in range(2)} == {0, 1}
+        scheduler.schedule(job("other"), lane="other")
+        assert started.get(timeout=30) == "other"
+        scheduler.rush(job("rushed"), "slow")
+        assert started.get(timeout=30) == "rushed"
+        release.set()
+        assert {started.get(timeout=30) for _ in range(18)} == set(range(2, 20))
