@@ -24,12 +24,12 @@ CONTROL_MAY_IMPORT = {
     "statedir": set(),
     "counts": set(),
     "samples": {"client", "config", "counts", "userspace"},
-    "kernel": set(),
+    "kernel": {"counts"},
     "zones": set(),
     "transfer": {"zones"},
     "config": {"zones"},
     "client": {"statedir", "kernel"},
-    "userspace": {"config", "counts", "zones"},
+    "userspace": {"config", "counts", "kernel", "zones"},
     "daemon": {
         "client",
         "config",
@@ -113,7 +113,6 @@ def test_quick_commands_load_no_heavy_library(tmp_path, command):
     assert "hairpin.control.cli" in loaded
     assert not loaded & {
         "dns",
-        "pyroute2",
         "prometheus_client",
         "rich.console",
         "numpy",

@@ -17,10 +17,9 @@ from typing import NoReturn, TypeAlias
 from hairpin.bpf.settings import set_clock
 from hairpin.compiler.store.image import Image
 from hairpin.control.config.model import Config
-from hairpin.control.kernel.leftovers import read_note
 from hairpin.control.kernel.links import LinkWatcher, interface_index
-from hairpin.control.kernel.privileges import drop_privileges
-from hairpin.control.kernel.veth import keep_peers_in_sight
+from hairpin.control.kernel.loader import Charter
+from hairpin.control.kernel.separation import separated
 from hairpin.control.statedir import default_state_dir, locked
 from hairpin.control.zones.files import Progress
 
@@ -130,17 +129,17 @@ def run(options: Options, progress_bar: ProgressBar) -> NoReturn:
     state_dir = (config.state_dir or default_state_dir()).absolute()
     host.make_state_dir(state_dir, config.user)
     host.allow_many_connections()
-    keep_peers_in_sight(config.interfaces)
-    has_leftovers = read_note(state_dir) is not None
-    # Capabilities belong to threads, so they are dropped while there is only one.
-    drop_privileges(bool(config.interfaces) or has_leftovers, config.user)
-    if config.user:
-        host.check_installation_is_readable(config.user)
-    with locked(state_dir, _LOCK_SECONDS):
-        server = Server(options, config, state_dir, lambda: events.post(_ACTIVITY))
-        del config  # a reload must be able to free it
-        with suppress(_Interrupted):
-            _serve(server, state_dir, events, progress_bar)
+    ports = frozenset(each.port for each in (*config.listen, config.metrics) if each)
+    charter = Charter(config.interfaces, config.mode, state_dir, config.user, ports, options.config)
+    with ExitStack() as stack:
+        with separated(charter, on_loss=_LEAVE_ATTACHED):
+            if config.user:
+                host.check_installation_is_readable(config.user)
+            stack.enter_context(locked(state_dir, _LOCK_SECONDS))
+            server = Server(options, config, state_dir, lambda: events.post(_ACTIVITY))
+            del config  # a reload must be able to free it
+            with suppress(_Interrupted):
+                _serve(server, state_dir, events, progress_bar)
         _end()
 
 

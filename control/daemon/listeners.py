@@ -136,7 +136,6 @@ def plan_listeners(config: Config, host: Host) -> Plan:
         warnings.append(f"{', '.join(config.interfaces)}: no address yet; waiting for one")
     sockets = SocketPlan(
         endpoints={each: planner.limit(each.address) for each in endpoints},
-        assigned=frozenset(endpoints),
         limits={_unscoped(address): planner.limit(address) for address, _ in reached},
         tcp_connections=config.tcp_connections,
         tcp_idle_timeout=config.tcp_idle_timeout,

@@ -13,6 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hairpin.control.config.model import Endpoint
+from hairpin.control.kernel.separation import bind
 from hairpin.control.userspace.loops import family_of
 from hairpin.control.userspace.sockets import ListenError
 
@@ -125,13 +126,14 @@ class _BoundedServer(ThreadingHTTPServer):
 
     def __init__(self, endpoint: Endpoint, registry: CollectorRegistry) -> None:
         self.address_family = family_of(endpoint.address)
+        self._endpoint = endpoint
         self._room = threading.Semaphore(_MOST_SCRAPERS)
         super().__init__((str(endpoint.address), endpoint.port), MetricsHandler.factory(registry))
 
     def server_bind(self) -> None:
         # HTTPServer's would look our name up in the DNS, which may be this very server.
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self.socket.bind(self.server_address)
+        bind(self.socket, str(self._endpoint.address), self._endpoint.port)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         request.settimeout(_PATIENCE)

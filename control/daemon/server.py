@@ -105,7 +105,7 @@ class Server:
     def open_ports(self) -> None:
         """Before the slow part, so that a port that cannot be had is reported at once."""
         sockets = self._plan.sockets
-        if errors := self.ports.open_only(sockets.endpoints, sockets.assigned):
+        if errors := self.ports.open_only(sockets.endpoints):
             raise StartError("\n".join(errors))
         self._zones_cleanup = self._cleanup.enter_context(ExitStack())
         self._zones_cleanup.enter_context(self.zones)
@@ -246,6 +246,7 @@ class Server:
             if errors := [error for error in self._apply(config) if error not in known]:
                 self._apply(before)
                 raise ConfigError(errors)
+            self.datapath.try_again()
 
     def _apply(self, config: Config) -> list[str]:
         """Bring the sockets and every tier's settings into line. Returns the sockets' errors."""

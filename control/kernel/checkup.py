@@ -9,13 +9,16 @@ from pathlib import Path
 
 from hairpin.compiler.store.layout import CHUNK, MAX_BODY
 from hairpin.control.kernel import libbpf, privileges
-from hairpin.control.kernel.attachment import Occupants, occupants
 from hairpin.control.kernel.claim import InUse, live_daemon
 from hairpin.control.kernel.errors import DatapathError
-from hairpin.control.kernel.hazards import hazards, modes_to_try, route_check_note, titled
+from hairpin.control.kernel.features import XdpFeature, driver_of, offloads, xdp_features
+from hairpin.control.kernel.filters import earlier_filters
+from hairpin.control.kernel.hazards import hazards, modes_to_try, titled
 from hairpin.control.kernel.links import interface_addresses, interface_index
-from hairpin.control.kernel.netlink import Link, Netlink, XdpFeature, offloads, xdp_features
+from hairpin.control.kernel.occupants import Occupants, occupants
 from hairpin.control.kernel.programs import Maps, Programs, explain, kernel_age_warning
+from hairpin.control.kernel.routing import route_check_note
+from hairpin.control.kernel.topology import Link, read_links
 
 _LARGEST_NATIVE_MTU = 3498  # a 4 KiB page less XDP's headroom, the skb's tail and the headers
 _IPV4_AND_UDP = 28
@@ -71,20 +74,18 @@ def _load_programs() -> Finding:
 def check_interface(name: str) -> Iterator[Finding]:
     try:
         index = interface_index(name)
-        with Netlink() as netlink:
-            links = netlink.links()
-            yield from _check_link(links[index])
-            found = occupants(netlink, links[index])
-            yield from _check_programs(found, netlink.earlier_filters(index))
-            yield from _check_modes(found, links)
+        links = read_links()
+        yield from _check_link(links[index])
+        found = occupants(links[index])
+        yield from _check_programs(found, earlier_filters(index))
+        yield from _check_modes(found, links)
     except (DatapathError, OSError) as error:
         subject = "attached" if isinstance(error, InUse) else "interface"
         yield Finding(Level.FAIL, subject, str(error))
 
 
 def _check_link(link: Link) -> Iterator[Finding]:
-    device = Path("/sys/class/net", link.name, "device/driver")
-    driver = link.kind or (device.resolve().name if device.exists() else "built in")
+    driver = driver_of(link)
     features = xdp_features(link)
     if features is None:
         yield Finding(Level.OK, "driver", f"{driver}; only attaching can tell if it has native XDP")
@@ -122,7 +123,7 @@ def _check_link(link: Link) -> Iterator[Finding]:
     else:
         yield Finding(Level.OK, "offloads", states)
 
-    if route_check_note(link.name):
+    if route_check_note({link.index: link}, [link.index]):
         yield Finding(Level.OK, "forwarding", "off, which matters only if check_route is set")
 
 

@@ -10,6 +10,7 @@ import os
 import re
 import socket
 import struct
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.libbpf import BpfError, Program, Resource
 from hairpin.control.kernel.programs import XDP_NAME
 
+LOADER_NAME = "hairpin-loader"
+DYING_SECONDS = 2  # that a loader may take to follow its server
 _VERSION = 1
 _LABEL = re.compile(
     rf"hairpin/{_VERSION} owner=(\w+) uid=(\d+) qdisc=(made|found) xdp=(\d+(?:,\d+)*)"
@@ -35,7 +38,7 @@ class Claim:
     owner: str  # see `owner_of`
     uid: int
     made_qdisc: bool
-    # The XDP program being attached and the one that it replaces. Reading a program's name
+    # The XDP program being attached and the one that it replaces, or 0. Reading a program's name
     # takes CAP_SYS_ADMIN; this list does not.
     xdp_ids: frozenset[int]
 
@@ -84,13 +87,24 @@ def live_daemon(index: int, claim: Claim | None) -> int | None:
         credentials = probe.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     pid, uid, _ = _CREDENTIALS.unpack(credentials)
     # Anyone can bind an abstract name, and that must not keep a server off its interface.
-    return int(pid) if uid in (0, os.geteuid(), claim.uid if claim else 0) else None
+    return _server_of(pid) if uid in (0, os.geteuid(), claim.uid if claim else 0) else None
+
+
+def _server_of(pid: int) -> int:
+    with suppress(OSError):
+        name, _, rest = Path(f"/proc/{pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
+        if name == LOADER_NAME.encode():
+            return int(rest.split()[1])
+    return pid
 
 
 class Lock(Resource):
     """Held while a daemon manages an interface. Raises InUse if another one does."""
 
-    def __init__(self, index: int, claim: Claim | None) -> None:
+    def __init__(self, index: int, claim: Claim | None, patience: float = 0) -> None:
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline and live_daemon(index, claim) is not None:
+            time.sleep(0.02)
         self.index = index
         self._socket = socket.socket(socket.AF_UNIX)
         self._socket.setblocking(False)

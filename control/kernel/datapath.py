@@ -6,24 +6,24 @@ import mmap
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from hairpin.bpf import abi
 from hairpin.bpf.settings import PathSettings, set_clock, set_trace, write_settings
 from hairpin.compiler.store.image import Image
-from hairpin.control.kernel import leftovers, privileges
+from hairpin.control.kernel import leftovers, topology
 from hairpin.control.kernel.errors import DatapathError as DatapathError
 from hairpin.control.kernel.grace import Grace
 from hairpin.control.kernel.libbpf import Map, Resource, RingBuffer
 from hairpin.control.kernel.links import interface_index
-from hairpin.control.kernel.programs import TIERS, Maps, Programs, explain
-
-if TYPE_CHECKING:
-    from hairpin.control.kernel.interfaces import Interfaces
+from hairpin.control.kernel.loader import Charter, Reply
+from hairpin.control.kernel.programs import TIERS, Maps, explain
+from hairpin.control.kernel.routing import route_check_note
+from hairpin.control.kernel.separation import loader_for
+from hairpin.control.kernel.standing import Attachment, Witness
 
 MODES = ("auto", "native", "generic", "tc", "userspace")
 _log = logging.getLogger(__name__)
@@ -40,21 +40,12 @@ class Reader(Protocol):
 
 
 @dataclass(frozen=True)
-class Attachment:
-    interface: str
-    mode: str
-    reasons: list[str]  # why it is not faster, and warnings
-
-
-@dataclass(frozen=True)
 class Prepared:
     """A store that is ready to be installed."""
 
     image: Image
     store: mmap.mmap
-    store_map: Map | None
-    programs: Programs | None
-    owned: ExitStack
+    number: int | None  # by which the loader knows it; None for anonymous memory
 
 
 def _anonymous(size: int) -> mmap.mmap:
@@ -79,9 +70,14 @@ class Datapath(Resource):
         self._why_no_kernel = "userspace mode was asked for" if mode == "userspace" else None
         self._readers: list[Reader] = []
         self._maps: Maps | None = None
-        self._store_map: Map | None = None  # None when the store is anonymous memory
-        self._programs: Programs | None = None
-        self._interfaces: Interfaces | None = None
+        self._obey = loader_for(Charter(tuple(self._names), mode, state_dir))
+        self._first_store: int | None = None
+        self._in_kernel = False  # whether stores are BPF maps
+        self._standing = dict.fromkeys(
+            self._names, ("userspace", ["the programs are not attached yet"])
+        )
+        self._witness = Witness()
+        self._noted: list[int] | None = None  # None until the programs are attached
         self._ring: RingBuffer | None = None
         self._grace = Grace(self._wait_for_readers)
         self._closed = False
@@ -92,10 +88,16 @@ class Datapath(Resource):
         """Make the store and the settings ready for the userspace tier."""
         for name in self._names:
             interface_index(name)
+        store = None
         if self._names and self._mode != "userspace":
-            self._make_maps(image.capacity)
+            try:
+                self._maps = Maps(self._ask("maps").descriptors)
+                self._first_store, store = self._new_store(image.capacity)
+                self._in_kernel = True
+            except DatapathError as error:
+                self._give_up_kernel(error)
         self.shared = self._maps.shared if self._maps else _anonymous(ctypes.sizeof(abi.Shared))
-        self.store = self._store_map.mmap() if self._store_map else _anonymous(image.capacity)
+        self.store = _anonymous(image.capacity) if store is None else store
         image.move_to(self.store)
         set_clock(self.shared)
         write_settings(self.shared, settings)
@@ -105,23 +107,39 @@ class Datapath(Resource):
         """Load the programs and attach them, in place of a dead daemon's."""
         with self._writing, self._attaching:
             left = leftovers.read_note(self._state_dir)
-            if self._names:
-                self._attach(left.xdp_ids if left else frozenset())
-            if left:
-                # The dead daemon may have served other interfaces too.
+            if self._in_kernel:
                 try:
-                    leftovers.sweep(self._state_dir, left)
+                    self._ask("load", self._first_store)
                 except DatapathError as error:
-                    _log.warning("%s", error)
-                else:
-                    if self._programs is None:
-                        leftovers.remove_note(self._state_dir)
+                    self._ask("discard", self._first_store)
+                    self._give_up_kernel(error)
+            if self._in_kernel:
+                self._note(sorted(left.xdp_ids) if left else [])
+            first = self._first_store if self._in_kernel else None
+            self._take_standing(self._ask("install", first))
+            try:
+                self._ask("sweep")
+            except (DatapathError, OSError) as error:
+                _log.warning("%s", error)
+            else:
+                if left and not self._in_kernel:
+                    leftovers.remove_note(self._state_dir)
 
     def refresh(self) -> None:
         """Choose each interface's mode again, after a change in the links."""
         with self._attaching:
-            if self._interfaces and self._programs:
-                self._interfaces.settle(self._programs)
+            if self._noted is not None:
+                self._take_standing(self._ask("refresh", False))
+
+    def try_again(self) -> None:
+        """What a driver has refused, since not every remedy is announced."""
+        best = "native" if self._mode == "auto" else self._mode
+        with self._attaching:
+            if self._noted is not None and any(each != best for each, _ in self._standing.values()):
+                try:
+                    self._take_standing(self._ask("refresh", True))
+                except DatapathError as error:
+                    _log.warning("%s", error)
 
     @contextmanager
     def flipping(self) -> Iterator[None]:
@@ -134,30 +152,30 @@ class Datapath(Resource):
     @contextmanager
     def prepare(self, image: Image) -> Iterator[Prepared]:
         """The slow half of changing stores. What `install` has not taken is closed afterwards."""
-        store_map = programs = None
-        with ExitStack() as owned:
+        with ExitStack() as stack:
             try:
-                if self._maps and self._store_map:
-                    store_map = owned.enter_context(self._maps.new_store(image.capacity))
-                store = store_map.mmap() if store_map else _anonymous(image.capacity)
+                if self._in_kernel:
+                    number, store = self._new_store(image.capacity)
+                    stack.callback(self._discard, number)
+                    with ExitStack() as unless_loaded:
+                        unless_loaded.enter_context(store)
+                        self._ask("load", number)
+                        unless_loaded.pop_all()
+                else:
+                    number, store = None, _anonymous(image.capacity)
                 image.move_to(store)
-                if self._programs and (programs := self._load(store_map)):
-                    owned.enter_context(programs)
-            except OSError as error:
-                raise DatapathError(f"cannot make a new store: {explain(error)}") from None
-            yield Prepared(image, store, store_map, programs, owned)
+            except (DatapathError, OSError) as error:
+                cause = explain(error) if isinstance(error, OSError) else error
+                raise DatapathError(f"cannot make a new store: {cause}") from None
+            yield Prepared(image, store, number)
 
     def install(self, prepared: Prepared) -> None:
         """Serve a new store from every tier. After a failure the old one still is."""
         with self._writing:
             self._end_grace()
-            with self._attaching:
-                self._swap_programs(prepared.programs)
-                prepared.owned.pop_all()
-                # The kernel keeps a program and its maps for as long as a packet is in them.
-                for old in filter(None, (self._programs, self._store_map)):
-                    prepared.owned.enter_context(old)
-                self._programs, self._store_map = prepared.programs, prepared.store_map
+            if prepared.number is not None:
+                with self._attaching:
+                    self._take_standing(self._ask("install", prepared.number))
             retired = (self.image, self.store)
             self.image, self.store = prepared.image, prepared.store
             for reader in self._readers:
@@ -177,13 +195,15 @@ class Datapath(Resource):
         self._readers.append(reader)
 
     def attachments(self) -> list[Attachment]:
+        links = topology.read_links() if self.settings.check_route else {}
         found = []
-        for name in self._names:
-            mode, reasons = "userspace", ["the programs are not attached yet"]
-            if interfaces := self._interfaces:
-                mode, reasons = interfaces.standing(name, self.settings.check_route)
-            found.append(Attachment(name, mode, [*filter(None, [self._why_no_kernel]), *reasons]))
-        return found
+        for name, (mode, reasons) in self._standing.items():
+            notes = [self._why_no_kernel, *reasons]
+            if mode != "userspace" and (link := topology.named(links, name)):
+                ways = (each for each in self.settings.entrances if each.interface == link.index)
+                notes.append(route_check_note(links, (each.device for each in ways)))
+            found.append(Attachment(name, mode, list(filter(None, notes))))
+        return self._witness.corrected(found, self.counters())
 
     def counters(self) -> dict[str, abi.Counters]:
         maps = self._maps
@@ -205,60 +225,42 @@ class Datapath(Resource):
         """Without `detach` the kernel goes on answering, until another daemon takes over."""
         with self._writing, self._attaching, self._tracing, ExitStack() as stack:
             self._closed = True
-            interfaces, programs = self._interfaces, self._programs
             self._grace.close()
-            for each in filter(None, (self._maps, self._store_map, programs, self._ring)):
+            for each in filter(None, (self._maps, self._ring)):
                 stack.enter_context(each)
-            self._maps = self._store_map = self._programs = self._ring = self._interfaces = None
-            if interfaces and programs:
-                stack.callback(interfaces.release)
-                if detach:
-                    interfaces.detach()
-                    leftovers.remove_note(self._state_dir)
+            was_attached = self._noted is not None
+            self._maps = self._ring = self._noted = None
+            self._ask("close", detach)
+            if detach and was_attached:
+                leftovers.remove_note(self._state_dir)
 
-    def _make_maps(self, capacity: int) -> None:
-        if missing := privileges.shortfall():
-            self._give_up_kernel(missing)
-            return
-        try:
-            self._maps = Maps()
-            self._store_map = self._maps.new_store(capacity)
-        except OSError as error:
-            self._give_up_kernel(explain(error))
+    def _ask(self, *request: object) -> Reply:
+        return self._obey(list(request), ())
 
-    def _give_up_kernel(self, cause: str) -> None:
+    def _new_store(self, capacity: int) -> tuple[int, mmap.mmap]:
+        number, (fd,) = self._ask("store", capacity)
+        with Map(fd) as made:
+            return number, made.mmap()
+
+    def _discard(self, number: int) -> None:
+        with suppress(DatapathError):
+            self._ask("discard", number)
+
+    def _give_up_kernel(self, cause: DatapathError) -> None:
         if self._mode != "auto":
             raise DatapathError(f"{self._mode} mode cannot be used: {cause}")
-        self._why_no_kernel = f"XDP and tc cannot be used: {cause}"
-        if self._store_map:
-            self._store_map.close()
-            self._store_map = None
+        self._why_no_kernel, self._in_kernel = f"XDP and tc cannot be used: {cause}", False
 
-    def _attach(self, inherited: frozenset[int]) -> None:
-        with ThreadPoolExecutor(1) as pool:
-            loading = pool.submit(self._load, self._store_map)
-            # This brings in pyroute2, which can as well happen while the verifier works.
-            from hairpin.control.kernel.interfaces import Interfaces
-        try:
-            self._programs = loading.result()
-        except OSError as error:
-            self._give_up_kernel(explain(error))
-        if self._programs:
-            leftovers.write_note(self._state_dir, {*inherited, self._programs.xdp.id})
-        self._interfaces = Interfaces(self._names, self._mode, self._state_dir, inherited)
-        self._interfaces.settle(self._programs, strict=True)
+    def _take_standing(self, reply: Reply) -> None:
+        self._standing, xdp_ids = reply.value
+        self._witness.watch([mode for mode, _ in self._standing.values()], self.counters())
+        if xdp_ids:
+            self._note(xdp_ids)
 
-    def _load(self, store_map: Map | None) -> Programs | None:
-        return Programs(self._maps, store_map) if self._maps and store_map else None
-
-    def _swap_programs(self, programs: Programs | None) -> None:
-        if self._interfaces and self._programs and programs:
-            leftovers.write_note(self._state_dir, {self._programs.xdp.id, programs.xdp.id})
-            try:
-                self._interfaces.settle(programs)
-            except DatapathError:
-                self._interfaces.settle(self._programs)
-                raise
+    def _note(self, xdp_ids: list[int]) -> None:
+        if xdp_ids != self._noted:
+            leftovers.write_note(self._state_dir, xdp_ids)
+            self._noted = xdp_ids
 
     def _end_grace(self) -> None:
         if self._closed:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hairpin.bpf.admission import MAX_TAGS, Entrance, Tag
-from hairpin.control.kernel.topology import ETHERNET, Link, Links, below
+from hairpin.control.kernel.topology import ETHERNET, Link, Links, slaves
 
 _WITH_OWN_MAC = ("macvlan", "ipvlan")
 _SOCKETS_SPAN_VRFS = Path("/proc/sys/net/ipv4/udp_l3mdev_accept")
@@ -24,14 +24,10 @@ def entrances(links: Links, served: Iterable[Link]) -> tuple[Entrance, ...]:
         if link.hardware != ETHERNET:
             continue
         # A bond hands native XDP to its slaves, and the program then sees their indexes.
-        slaves = [
-            each
-            for each in below(links, link)
-            if link.kind == "bond" and each.master == link.index and not each.standby
-        ]
+        active = [each for each in slaves(links, link) if not each.standby]
         for mac, tags, device in _ways(links, link):
             if len(tags) <= MAX_TAGS:
-                for each in (*slaves, link):
+                for each in (*active, link):
                     found[Entrance(each.index, mac, tags, device)] = None
     return tuple(sorted(found, key=lambda entrance: len(entrance.tags)))
 

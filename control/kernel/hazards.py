@@ -1,14 +1,20 @@
 """Modes that the kernel would accept on a link, and in which replies would then go astray."""
 
-from collections.abc import Mapping, Sequence
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from hairpin.control.kernel.netlink import Link, XdpFeature, offloads, xdp_features
-from hairpin.control.kernel.veth import peer_takes_xdp_frames
+from hairpin.control.kernel import features
+from hairpin.control.kernel.entrances import entrances
+from hairpin.control.kernel.topology import ETHERNET, LOOPBACK, Link, Links, above, slaves
+from hairpin.control.kernel.veth import peer_of
 
 KERNEL_MODES = ("native", "generic", "tc")  # fastest first
-_ETHERNET, _LOOPBACK = 1, 772
+_COST_OF_GENERIC = (
+    "generic XDP stops GRO and LRO for all traffic, and cannot see a tag that was taken out"
+)
+# Bits of virtio's features.
+_MERGEABLE_BUFFERS, _LARGE_RECEIVES, _HOST_SETS_MTU = 15, {7, 8, 9, 10}, 3
 # Each offload that takes a tag out of the frame, and the one that puts it back.
 _TAG_OFFLOADS = {
     "rx-vlan-hw-parse": "tx-vlan-hw-insert",
@@ -25,14 +31,40 @@ class Hazard:
     certain: bool
 
 
-def hazards(link: Link, links: Mapping[int, Link]) -> tuple[Hazard, ...]:
-    if link.hardware == _LOOPBACK:
+def hazards(link: Link, links: Links) -> tuple[Hazard, ...]:
+    if link.hardware == LOOPBACK:
         text = "loopback is served from sockets; give -i the interface on which queries arrive"
         return (Hazard(KERNEL_MODES, text, certain=True),)
-    if link.hardware != _ETHERNET:
+    if link.hardware != ETHERNET:
         text = f"{link.name} does not carry Ethernet frames"
         return (Hazard(KERNEL_MODES, text, certain=True),)
-    return tuple(filter(None, (_deaf_peer(link), _stripped_tags(link, links))))
+    cards = (link, *slaves(links, link))
+    found = (*map(_deaf_peer, cards), *map(_bypassed, cards), _stripped_tags(link, links))
+    return tuple(dict.fromkeys(filter(None, found)))
+
+
+def cautions(link: Link, links: Links, mode: str) -> list[str]:
+    """What an operator should know of a link that is served in this mode."""
+    found, master = [], links.get(link.master or 0)
+    if mode == "userspace":
+        return []
+    if master and master.kind == "bond":
+        state = "a backup, so nothing is answered on it" if link.standby else "active"
+        found.append(
+            f"this slave of {master.name} is {state}; give `-i {shlex.quote(master.name)}` "
+            "instead, which follows a failover even while no server runs"
+        )
+    elif master and link.up and master.up and not link.standby and not entrances(links, [link]):
+        found.append(
+            f"{master.name} takes this interface's frames, so the sockets answer them; "
+            "give -i the interface that has the address"
+        )
+    if mode == "native" and (open_cards := _taking_any_tag(link, links)):
+        found.append(
+            "the card strips the tags of VLANs that this host does not have, so XDP cannot tell "
+            f"their queries from others; on a trunk, run {_stop_stripping(open_cards)}"
+        )
+    return found
 
 
 def titled(modes: Sequence[str]) -> str:
@@ -45,9 +77,11 @@ def titled(modes: Sequence[str]) -> str:
 
 def modes_to_try(wanted: str, risks: Sequence[Hazard]) -> tuple[list[str], list[str]]:
     """Fastest first, and what to say of the others."""
-    first = KERNEL_MODES.index(wanted) if wanted in KERNEL_MODES else 0
-    modes = list(KERNEL_MODES[first:])
-    reasons = [f"{wanted} mode was asked for"] if first else []
+    first = wanted if wanted in KERNEL_MODES else "native"
+    modes = list(dict.fromkeys((first, "tc")))
+    reasons = [] if first == "native" else [f"{wanted} mode was asked for"]
+    if first == "generic":
+        reasons.append(_COST_OF_GENERIC)
     for risk in risks:
         affected = [mode for mode in modes if mode in risk.modes]
         if wanted in affected and not risk.certain:
@@ -61,11 +95,11 @@ def modes_to_try(wanted: str, risks: Sequence[Hazard]) -> tuple[list[str], list[
 def _deaf_peer(link: Link) -> Hazard | None:
     if link.kind != "veth":
         return None
-    hears, remedy = peer_takes_xdp_frames(link.index), "run `ethtool -K PEER gro on`"
-    if hears is False:
+    peer, remedy = peer_of(link), "run `ethtool -K PEER gro on`"
+    if peer and not peer.takes_xdp_frames:
         text = f"the veth's peer has neither GRO nor XDP, so it would drop replies; {remedy}"
         return Hazard(("native",), text, certain=True)
-    if hears or XdpFeature.TRANSMIT in (xdp_features(link) or XdpFeature(0)):
+    if peer or features.XdpFeature.TRANSMIT & (features.xdp_features(link) or 0):
         return None
     text = (
         "the veth's peer is out of sight, and drops replies unless it has GRO or XDP; "
@@ -74,62 +108,65 @@ def _deaf_peer(link: Link) -> Hazard | None:
     return Hazard(("native",), text, certain=False)
 
 
-def _stripped_tags(link: Link, links: Mapping[int, Link]) -> Hazard | None:
-    user = _user_of_tags(link, links)
-    if user is None:
+def _bypassed(link: Link) -> Hazard | None:
+    """virtio_net accepts a program in its "big packets" mode, and `receive_big` never runs it."""
+    bits = features.virtio_features(link)
+    if bits is None or _MERGEABLE_BUFFERS in bits:
         return None
-    features = offloads(link)
-    stripping = _TAG_OFFLOADS.keys() & features
-    if link.kind == "veth":
+    if not bits & _LARGE_RECEIVES and not (_HOST_SETS_MTU in bits and link.mtu > 1500):
+        return None
+    text = (
+        f"{link.name} is a virtio card without mergeable buffers, whose driver never runs XDP; "
+        "give the machine mrg_rxbuf=on"
+    )
+    return Hazard(("native",), text, certain=True)
+
+
+def _stripping(link: Link, links: Links) -> dict[Link, frozenset[str]]:
+    """The cards that take tags out before XDP on this link sees a frame, with their offloads."""
+    cards = [each for each in (link, *slaves(links, link)) if each.kind != "bond"]
+    on = {card: features.offloads(card) for card in cards}
+    return {card: names for card, names in on.items() if names & _TAG_OFFLOADS.keys()}
+
+
+def _taking_any_tag(link: Link, links: Links) -> dict[Link, frozenset[str]]:
+    return {
+        card: on
+        for card, on in _stripping(link, links).items()
+        if card.kind is None and (card.promiscuous or "rx-vlan-filter" not in on)
+    }
+
+
+def _stop_stripping(cards: dict[Link, frozenset[str]]) -> str:
+    commands = (
+        f"ethtool -K {shlex.quote(card.name)} rxvlan off"
+        + " rx-vlan-stag-hw-parse off" * ("rx-vlan-stag-hw-parse" in on)
+        for card, on in cards.items()
+    )
+    return f"`{' && '.join(commands)}`"
+
+
+def _stripped_tags(link: Link, links: Links) -> Hazard | None:
+    users = (
+        each
+        for each in above(links, link)
+        if each.kind in ("vlan", "openvswitch") or each.filters_vlans
+    )
+    if (user := next(users, None)) is None:
+        return None
+    cards = _stripping(link, links)
+    if any(each.kind == "veth" for each in (link, *slaves(links, link))):
         # Whether a tag travels inside the frame is up to whatever sends it to the peer.
-        stripping = set(_TAG_OFFLOADS)
         text = f"a veth can hide VLAN tags from XDP, and {user.name} uses them"
-    elif stripping:
-        switches = "rxvlan off"
-        if "rx-vlan-stag-hw-parse" in stripping:
-            switches += " rx-vlan-stag-hw-parse off"
+    elif cards:
         text = (
             f"the card strips VLAN tags before XDP, and {user.name} uses them; "
-            f"run `ethtool -K {link.name} {switches}`"
+            f"run {_stop_stripping(cards)}"
         )
     else:
         return None
     # Generic XDP keeps a stripped tag beside the frame, but counts on the card to put it back.
-    restored = all(_TAG_OFFLOADS[each] in features for each in stripping)
-    return Hazard(("native",) if restored else ("native", "generic"), text, certain=False)
-
-
-def _user_of_tags(link: Link, links: Mapping[int, Link]) -> Link | None:
-    """A link, however far above this one, that takes tagged traffic from it."""
-    pending, seen = [link], {link.index}
-    while pending:
-        below = pending.pop()
-        for above in links.values():
-            if above.index in seen or not (
-                above.parent == below.index or below.master == above.index
-            ):
-                continue
-            if above.kind in ("vlan", "openvswitch") or above.filters_vlans:
-                return above
-            seen.add(above.index)
-            pending.append(above)
-    return None
-
-
-def route_check_note(name: str) -> str | None:
-    """bpf_fib_lookup refuses to look on an interface that does not forward."""
-    settings = [f"net/{family}/conf/{name}/forwarding" for family in ("ipv4", "ipv6")]
-    off = [each for each in settings if _is_zero(Path("/proc/sys", each))]
-    if not off:
-        return None
-    return (
-        f"check_route needs forwarding, and {' and '.join(off)} = 0: "
-        "until that is turned on, those queries go to the userspace tier"
+    restored = all(
+        back in on for on in cards.values() for out, back in _TAG_OFFLOADS.items() if out in on
     )
-
-
-def _is_zero(setting: Path) -> bool:
-    try:
-        return setting.read_text().strip() == "0"
-    except OSError:
-        return False
+    return Hazard(("native",) if restored else ("native", "generic"), text, certain=False)

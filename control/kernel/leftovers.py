@@ -2,15 +2,16 @@
 
 import json
 import os
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Container, Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from hairpin.control.kernel import namespaces, privileges
-from hairpin.control.kernel.claim import InUse, Lock, owner_of
+from hairpin.control.kernel import namespaces, privileges, topology
+from hairpin.control.kernel.claim import DYING_SECONDS, InUse, Lock, owner_of
+from hairpin.control.kernel.entry import remove_pins
 from hairpin.control.kernel.errors import DatapathError
+from hairpin.control.kernel.occupants import occupants, vacate
 
 _NOTE, _VERSION = "attached.json", 1
 _BOOT = Path("/proc/sys/kernel/random/boot_id")
@@ -49,41 +50,34 @@ def remove_note(state_dir: Path) -> None:
 
 def clean_up(state_dir: Path) -> list[str]:
     """Remove what a dead daemon with this state folder attached. Returns a line an interface."""
-    removed, in_use = sweep(state_dir, read_note(state_dir))
+    removed, in_use = sweep(owner_of(state_dir), read_note(state_dir))
     if not in_use:
+        remove_pins(owner_of(state_dir))
         remove_note(state_dir)
     return removed
 
 
-def sweep(state_dir: Path, note: Note | None) -> tuple[list[str], bool]:
+def sweep(owner: str, note: Note | None, served: Container[int] = ()) -> tuple[list[str], bool]:
     """Returns what was removed, and whether a live daemon's programs were left."""
-    # The caller may be running an event loop, and pyroute2 needs a thread without one.
-    with ThreadPoolExecutor(1, "netlink") as pool:
-        return pool.submit(_sweep, owner_of(state_dir), note).result()
-
-
-def _sweep(owner: str, note: Note | None) -> tuple[list[str], bool]:
-    from hairpin.control.kernel.attachment import occupants, vacate
-    from hairpin.control.kernel.netlink import Netlink
-
     removed, in_use = [], False
     with ExitStack() as stack:
-        if note and note.namespace != namespaces.current():
-            _enter(stack, note.namespace)
-        netlink = stack.enter_context(Netlink())
-        for link in netlink.links().values():
+        if note and note.namespace != namespaces.current() and _enter(stack, note.namespace):
+            served = ()
+        for link in topology.read_links().values():
+            if link.index in served:
+                continue
             try:
-                found = occupants(netlink, link, note.xdp_ids if note else ())
+                found = occupants(link, note.xdp_ids if note else ())
                 if found.claim.owner == owner if found.claim else found.xdp:
-                    with Lock(link.index, found.claim):
-                        vacate(netlink, found)
+                    with Lock(link.index, found.claim, DYING_SECONDS if found.claim else 0):
+                        vacate(found)
                     removed.append(f"{link.name}: removed the programs of a dead server")
             except InUse:
                 in_use = True
     return removed, in_use
 
 
-def _enter(stack: ExitStack, namespace: int) -> None:
+def _enter(stack: ExitStack, namespace: int) -> bool:
     """If the namespace is gone, so are its programs, and the thread stays where it is."""
     for fd in namespaces.visible():
         if os.fstat(fd).st_ino == namespace:
@@ -95,4 +89,5 @@ def _enter(stack: ExitStack, namespace: int) -> None:
                     "a dead server's programs are in another network namespace, which cannot be "
                     f"entered: {cause}"
                 ) from None
-            return
+            return True
+    return False

@@ -1,7 +1,7 @@
-"""An interface's addresses and MTU, and a thread that notices when they change."""
+"""An interface's addresses, and a thread that notices when they or the links change."""
 
+import ctypes
 import errno
-import fcntl
 import logging
 import os
 import select
@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Self
 
-from hairpin.control.kernel import rtnl
+from hairpin.control.kernel import features, rtnl, topology
 from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.veth import peer_notices
 
@@ -22,28 +22,19 @@ _log = logging.getLogger(__name__)
 _ADDRESS = struct.Struct("=BBBBI")  # ifaddrmsg
 _RTM_GETADDR = 22
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_F_DADFAILED = 1, 2, 0x08
-_SIOCGIFMTU = 0x8921
-_NETLINK_GENERIC, _SOL_NETLINK, _ADD_MEMBERSHIP = 16, 270, 1
 _GROUPS = 0x1 | 0x8 | 0x10 | 0x100  # links, tc, IPv4 and IPv6 addresses
+_ROUTE_GROUPS, _SO_ATTACH_FILTER = 0x40 | 0x400, 26
+# A socket filter that keeps messages whose rtm_table is the local one: a router has many others.
+_ONLY_LOCAL_ROUTES = ((0x30, 0, 0, 20), (0x15, 0, 1, 255), (0x06, 0, 0, 1 << 16), (0x06, 0, 0, 0))
 _SETTLING_SECONDS = 0.05
 
 
 def interface_index(name: str) -> int:
-    try:
-        return socket.if_nametoindex(name)
-    except (OSError, ValueError):
-        known = ", ".join(each for _, each in socket.if_nameindex())
-        raise DatapathError(f"there is no interface named {name} (here: {known})") from None
-
-
-def interface_mtu(name: str) -> int:
-    interface_index(name)
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
-        try:
-            reply = fcntl.ioctl(handle, _SIOCGIFMTU, struct.pack("40s", os.fsencode(name)))
-        except OSError as error:
-            raise DatapathError(f"cannot read the MTU of {name}: {error.strerror}") from None
-    return int(struct.unpack_from("=i", reply, 16)[0])
+    links = topology.read_links()
+    if link := topology.named(links, name):
+        return link.index
+    known = ", ".join(each.name for each in links.values())
+    raise DatapathError(f"there is no interface named {name} (here: {known})")
 
 
 def interface_addresses(name: str) -> list[IPv4Address | IPv6Address]:
@@ -80,11 +71,12 @@ class LinkWatcher:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self._route = stack.enter_context(rtnl.open_socket(_GROUPS))
-            self._generic = stack.enter_context(
-                socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_GENERIC)
+            self._sources = (
+                stack.enter_context(rtnl.open_socket(_GROUPS)),
+                stack.enter_context(_local_route_notices()),
+                stack.enter_context(features.feature_notices()),
+                *peer_notices(),
             )
-            self._generic.bind((0, 0))
             self._wake = os.eventfd(0)
             stack.callback(os.close, self._wake)
             self._thread.start()
@@ -98,24 +90,27 @@ class LinkWatcher:
         self._owned.close()
 
     def _watch(self) -> None:
-        from hairpin.control.kernel.netlink import xdp_feature_group
-
-        # Only this group tells of a change in a veth's peer that is out of sight.
-        if (group := xdp_feature_group()) is not None:
-            self._generic.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
         events = select.poll()
         events.register(self._wake, select.POLLIN)
-        sources = (self._route, self._generic, *peer_notices())
-        for source in sources:
+        for source in self._sources:
             events.register(source, select.POLLIN)
         while not self._stopping.wait(_SETTLING_SECONDS):
-            for source in sources:
+            for source in self._sources:
                 _drain(source)
             try:
                 self._on_change()
             except Exception as error:
                 _log.warning("cannot follow a change in the interfaces: %s", error)
             events.poll()
+
+
+def _local_route_notices() -> socket.socket:
+    steps = b"".join(struct.pack("=HBBI", *step) for step in _ONLY_LOCAL_ROUTES)
+    code = ctypes.create_string_buffer(steps)
+    program = struct.pack("HP", len(_ONLY_LOCAL_ROUTES), ctypes.addressof(code))
+    notices = rtnl.open_socket(_ROUTE_GROUPS)
+    notices.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+    return notices
 
 
 def _drain(source: socket.socket) -> None:

@@ -23,7 +23,7 @@ class Capability(IntFlag):
 # Without CAP_PERFMON the verifier forbids the pointer arithmetic that the programs need.
 _FOR_LOADING = Capability.BPF | Capability.PERFMON
 FOR_KERNEL_PATH = _FOR_LOADING | Capability.NET_ADMIN
-_PR_SET_KEEPCAPS, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 8, 24, 38
+_PR_SET_KEEPCAPS, _PR_SET_NAME, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 8, 15, 24, 38
 _CAPABILITY_VERSION_3 = 0x20080522
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -51,19 +51,28 @@ def in_user_namespace() -> bool:
     return identity_map.exists() and identity_map.read_text().split() != ["0", "0", "4294967295"]
 
 
-def drop_privileges(keep_bpf: bool, user: str | None) -> None:
-    """For good. With `keep_bpf`, programs can still be loaded, attached and removed.
+def for_loader(uses_kernel: bool) -> Capability:
+    keep = Capability.NET_BIND_SERVICE  # for addresses that appear later
+    if uses_kernel:
+        keep |= FOR_KERNEL_PATH
+        if _FOR_LOADING not in held():
+            keep |= Capability.SYS_ADMIN
+    return keep
 
-    Capabilities belong to a thread, so this must come before any other thread is started.
-    """
+
+def uid_of(user: str | None) -> int:
+    return os.geteuid() if user is None else _account(user).pw_uid
+
+
+def name_process(name: str) -> None:
+    _libc.prctl(_PR_SET_NAME, name.encode())
+
+
+def drop_privileges(keep: Capability, user: str | None) -> None:
+    """For good. Capabilities belong to a thread, so no other may have been started."""
     have = held()
     if have and len(os.listdir("/proc/self/task")) > 1:
         raise RuntimeError("privileges must be dropped before any thread is started")
-    keep = Capability.NET_BIND_SERVICE  # for addresses that appear later
-    if keep_bpf:
-        keep |= FOR_KERNEL_PATH
-        if _FOR_LOADING not in have:
-            keep |= Capability.SYS_ADMIN
     if user is None:
         # Root is expected to read any zone file, such as one in someone's home.
         keep |= Capability.DAC_OVERRIDE
@@ -77,11 +86,15 @@ def drop_privileges(keep_bpf: bool, user: str | None) -> None:
         raise DatapathError(f"cannot drop privileges: {os.strerror(ctypes.get_errno())}")
 
 
-def _become(user: str) -> None:
+def _account(user: str) -> pwd.struct_passwd:
     try:
-        account = pwd.getpwnam(user)
+        return pwd.getpwnam(user)
     except KeyError:
         raise DatapathError(f"cannot run as {user}: there is no such user") from None
+
+
+def _become(user: str) -> None:
+    account = _account(user)
     if os.getresuid() == (account.pw_uid,) * 3:
         return
     if missing := shortfall(Capability.SETUID | Capability.SETGID):

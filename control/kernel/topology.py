@@ -10,8 +10,8 @@ from hairpin.bpf.admission import Network, Tag
 from hairpin.control.kernel import rtnl
 
 ETHERNET, LOOPBACK = 1, 772  # ARPHRD_*
-HEADER = struct.Struct("=BxHiII")  # ifinfomsg
-_ROUTE = struct.Struct("=BBxxBxxB4x")  # rtmsg: family, prefix length, table and type
+_HEADER = struct.Struct("=BxHiII")  # ifinfomsg
+_ROUTE = struct.Struct("=BBxxBBxB4x")  # rtmsg: family, prefix length, table, protocol and type
 _RTM_GETLINK, _RTM_GETROUTE = 18, 26
 _IFF_UP, _IFF_LOWER_UP = 1, 1 << 16
 _ADDRESS, _IFNAME, _MTU, _LINK, _MASTER, _LINKINFO, _AF_SPEC = 1, 3, 4, 5, 10, 18, 26
@@ -23,7 +23,8 @@ _BRIDGE_FILTERING, _BRIDGE_PROTOCOL, _PORT_STATE, _FORWARDING = 7, 8, 1, 3
 _BOND_ALL_ACTIVE, _SLAVE_STATE, _BACKUP = 17, 1, 1
 _BRIDGE_VLAN, _PVID, _UNTAGGED, _RANGE_BEGIN = 2, 2, 4, 8
 _WITH_VLAN_RANGES, _WITHOUT_STATISTICS = 4, 8
-_LOCAL_TABLE, _LOCAL, _ANYCAST, _DESTINATION = 255, 2, 4, 1
+_LOCAL_TABLE, _LOCAL, _ANYCAST, _ADVERTISED = 255, 2, 4, 9
+_DESTINATION, _WAY_OUT = 1, 4
 _SERVICE_TAG = b"\x88\xa8"
 
 
@@ -50,6 +51,8 @@ class Link:
     promiscuous: bool = False
     parent: int | None = None  # the link in this namespace that it is stacked on
     master: int | None = None
+    peer: int | None = None  # a veth's other end
+    peer_namespace: int | None = None  # its id as seen from here, unless it is this one
     standby: bool = False  # its master drops what it receives: a backup slave, a blocked port
     tag: Tag | None = None  # a VLAN device's; with VLAN 0, the kind that a bridge filters by
     vlans: Vlans = field(default_factory=Vlans)
@@ -67,6 +70,12 @@ Links = Mapping[int, Link]
 
 def named(links: Links, name: str) -> Link | None:
     return next((each for each in links.values() if name in (each.name, *each.other_names)), None)
+
+
+def slaves(links: Links, link: Link) -> list[Link]:
+    """The links that a bond hands native XDP to, through any bonds beneath it."""
+    direct = [each for each in links.values() if link.kind == "bond" and each.master == link.index]
+    return direct + [lower for each in direct for lower in slaves(links, each)]
 
 
 def below(links: Links, link: Link) -> list[Link]:
@@ -99,33 +108,54 @@ def read_links() -> dict[int, Link]:
         vlans = {}
         if any(_link(body, {}, set()).filters_vlans for body in bodies):
             ports = _dump_links(route, socket.AF_BRIDGE, _WITH_VLAN_RANGES)
-            vlans = {HEADER.unpack_from(body)[2]: _vlans(body) for body in ports}
-    lenient = {HEADER.unpack_from(body)[2] for body in bodies if _takes_from_backups(body)}
+            vlans = {_HEADER.unpack_from(body)[2]: _vlans(body) for body in ports}
+    lenient = {_HEADER.unpack_from(body)[2] for body in bodies if _takes_from_backups(body)}
     return {link.index: link for link in (_link(body, vlans, lenient) for body in bodies)}
+
+
+def read_link(route: socket.socket, index: int) -> Link:
+    """In the socket's namespace, and without what only its neighbours can tell."""
+    return _link(rtnl.get(route, _RTM_GETLINK, _HEADER.pack(0, 0, index, 0, 0)), {}, set())
 
 
 def own_networks() -> tuple[list[Network], list[Network]]:
     """What the local routing table delivers to this host: unicast, then broadcast and anycast."""
     unicast: list[Network] = []
     shared: list[Network] = []
-    with rtnl.open_socket() as route:
-        for family, size in ((socket.AF_INET, 4), (socket.AF_INET6, 16)):
-            for body in rtnl.dump(route, _RTM_GETROUTE, _ROUTE.pack(family, 0, _LOCAL_TABLE, 0)):
-                found, length, table, kind = _ROUTE.unpack_from(body)
-                if (found, table) == (family, _LOCAL_TABLE) and _LOCAL <= kind <= _ANYCAST:
-                    address = rtnl.attributes(body[_ROUTE.size :]).get(_DESTINATION, bytes(size))
-                    (unicast if kind == _LOCAL else shared).append(ip_network((address, length)))
+    for family, size in ((socket.AF_INET, 4), (socket.AF_INET6, 16)):
+        for length, kind, found in _routes(family, table=_LOCAL_TABLE):
+            if _LOCAL <= kind <= _ANYCAST:
+                network = ip_network((found.get(_DESTINATION, bytes(size)), length))
+                (unicast if kind == _LOCAL else shared).append(network)
     return unicast, shared
 
 
+def routed_by_advertisement() -> list[int]:
+    """The links that have IPv6 routes from router advertisements."""
+    routes = _routes(socket.AF_INET6, protocol=_ADVERTISED)
+    return [rtnl.integer(found.get(_WAY_OUT, b"")) for _, _, found in routes]
+
+
+def _routes(
+    family: int, table: int = 0, protocol: int = 0
+) -> Iterator[tuple[int, int, dict[int, bytes]]]:
+    """The prefix length, type and attributes of each. 0 stands for any table or protocol."""
+    with rtnl.open_socket() as route:
+        bodies = rtnl.dump(route, _RTM_GETROUTE, _ROUTE.pack(family, 0, table, protocol, 0))
+    for body in bodies:
+        its_family, length, its_table, _, kind = _ROUTE.unpack_from(body)
+        if its_family == family and table in (0, its_table):
+            yield length, kind, rtnl.attributes(body[_ROUTE.size :])
+
+
 def _dump_links(route: socket.socket, family: int, extras: int) -> Iterator[bytes]:
-    request = HEADER.pack(family, 0, 0, 0, 0) + rtnl.attribute(_EXT_MASK, rtnl.word(extras))
+    request = _HEADER.pack(family, 0, 0, 0, 0) + rtnl.attribute(_EXT_MASK, rtnl.word(extras))
     yield from rtnl.dump(route, _RTM_GETLINK, request)
 
 
 def _info(body: bytes) -> tuple[str | None, dict[int, bytes], str | None, dict[int, bytes]]:
     """A link's kind and settings, then its master's kind and its settings as a member."""
-    info = rtnl.attributes(rtnl.attributes(body[HEADER.size :]).get(_LINKINFO, b""))
+    info = rtnl.attributes(rtnl.attributes(body[_HEADER.size :]).get(_LINKINFO, b""))
     kind, master = (rtnl.text(info.get(key, b"")) or None for key in (_KIND, _SLAVE_KIND))
     data, membership = (rtnl.attributes(info.get(key, b"")) for key in (_DATA, _SLAVE_DATA))
     return kind, data, master, membership
@@ -137,8 +167,8 @@ def _takes_from_backups(body: bytes) -> bool:
 
 
 def _link(body: bytes, vlans: Mapping[int, Vlans], lenient_bonds: set[int]) -> Link:
-    _, hardware, index, flags, _ = HEADER.unpack_from(body)
-    found = rtnl.attributes(body[HEADER.size :])
+    _, hardware, index, flags, _ = _HEADER.unpack_from(body)
+    found = rtnl.attributes(body[_HEADER.size :])
     kind, data, master_kind, membership = _info(body)
     xdp = rtnl.attributes(found.get(_XDP, b""))
 
@@ -167,6 +197,8 @@ def _link(body: bytes, vlans: Mapping[int, Vlans], lenient_bonds: set[int]) -> L
         promiscuous=bool(number(_PROMISCUITY)),
         parent=number(_LINK) or None if is_stacked else None,
         master=number(_MASTER) or None,
+        peer=number(_LINK) if kind == "veth" else None,
+        peer_namespace=number(_LINK_NETNSID) if _LINK_NETNSID in found else None,
         standby=standby,
         tag=tag,
         vlans=vlans.get(index, Vlans()),
@@ -180,7 +212,7 @@ def _vlans(body: bytes) -> Vlans:
     members: set[int] = set()
     untagged: set[int] = set()
     native = first = None
-    for key, value in rtnl.listed(rtnl.attributes(body[HEADER.size :]).get(_AF_SPEC, b"")):
+    for key, value in rtnl.listed(rtnl.attributes(body[_HEADER.size :]).get(_AF_SPEC, b"")):
         if key != _BRIDGE_VLAN:
             continue
         flags, vlan = struct.unpack("=HH", value)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 from hairpin.compiler.answers.render import MAX_MESSAGE
 from hairpin.control import _c, counts
 from hairpin.control._c import Errand, Handover, Sequel
+from hairpin.control.kernel.separation import enlarge_buffer
 
 from .fallback import Abandoned, Fallback
-from .sockets import Ports, enlarge_buffer
+from .sockets import Ports
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor

@@ -10,20 +10,19 @@ from typing import Self
 
 from hairpin.control._c import Handover
 from hairpin.control.config.model import Endpoint
+from hairpin.control.kernel.separation import bind, enlarge_buffer
 
 from .loops import family_of, from_words
 
 # Linux's numbers for options that the socket module does not name.
 _IP_PKTINFO, _IP_MTU_DISCOVER, _IP_FREEBIND, _IPV6_MTU_DISCOVER = 8, 10, 15, 23
 _PMTUDISC_OMIT = 5
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 _UDP_BUFFER = 2 << 20
 _UNSENT_BYTES = 128 << 10  # what the kernel queues for a TCP peer that does not read
 _ADVICE = {
     errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE; try a higher port",
     errno.EADDRINUSE: "another program has that port; `ss -lntup` names it",
-    errno.EADDRNOTAVAIL: "this machine does not have that address",
     errno.EAFNOSUPPORT: "this machine has no IPv6",
 }
 
@@ -34,38 +33,29 @@ class ListenError(Exception):
         super().__init__(f"cannot listen on {endpoint}: {cause}")
 
 
-def enlarge_buffer(sock: socket.socket, option: int, size: int) -> None:
-    """Past the system's limit with CAP_NET_ADMIN; up to it without."""
-    forced = _SO_RCVBUFFORCE if option == socket.SO_RCVBUF else _SO_SNDBUFFORCE
-    try:
-        sock.setsockopt(socket.SOL_SOCKET, forced, size)
-    except PermissionError:
-        sock.setsockopt(socket.SOL_SOCKET, option, size)
-
-
-def _bind(sock: socket.socket, endpoint: Endpoint, is_assigned: bool) -> None:
+def _bind(sock: socket.socket, endpoint: Endpoint) -> None:
     address, port = endpoint
     sock.setblocking(False)
-    # Otherwise a new IPv6 address cannot be bound until duplicate detection has ended.
-    sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, is_assigned)
+    # The address may come later, as with VRRP, or still be in duplicate detection.
+    sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
     if isinstance(address, IPv6Address):
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         zone = address.scope_id or "0"
         scope = int(zone) if zone.isdigit() else socket.if_nametoindex(zone)
-        sock.bind((str(IPv6Address(address.packed)), port, 0, scope))
+        bind(sock, str(IPv6Address(address.packed)), port, scope)
     else:
-        sock.bind((str(address), port))
+        bind(sock, str(address), port)
 
 
-def _listen_tcp(sock: socket.socket, endpoint: Endpoint, is_assigned: bool) -> None:
+def _listen_tcp(sock: socket.socket, endpoint: Endpoint) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-    _bind(sock, endpoint, is_assigned)
+    _bind(sock, endpoint)
     sock.listen(socket.SOMAXCONN)
 
 
-def _listen_udp(sock: socket.socket, endpoint: Endpoint, is_assigned: bool) -> None:
+def _listen_udp(sock: socket.socket, endpoint: Endpoint) -> None:
     for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
         enlarge_buffer(sock, option, _UDP_BUFFER)
     if endpoint.address.version == 4:
@@ -76,7 +66,7 @@ def _listen_udp(sock: socket.socket, endpoint: Endpoint, is_assigned: bool) -> N
     # Forged ICMP must not make us fragment replies, which would let an attacker splice them.
     sock.setsockopt(level, discover, _PMTUDISC_OMIT)
     sock.setsockopt(level, destination, endpoint.address.is_unspecified)
-    _bind(sock, endpoint, is_assigned)
+    _bind(sock, endpoint)
 
 
 class Port:
@@ -84,7 +74,7 @@ class Port:
 
     _ids = itertools.count(1)
 
-    def __init__(self, endpoint: Endpoint, workers: int, is_assigned: bool) -> None:
+    def __init__(self, endpoint: Endpoint, workers: int) -> None:
         self.id = next(self._ids)
         self.endpoint = endpoint
         self.udp: list[socket.socket] = []
@@ -93,11 +83,11 @@ class Port:
             with ExitStack() as stack:
                 # TCP first: it is not shared, so a second server on the port fails here.
                 self.tcp = stack.enter_context(socket.socket(family, socket.SOCK_STREAM))
-                _listen_tcp(self.tcp, endpoint, is_assigned)
+                _listen_tcp(self.tcp, endpoint)
                 for _ in range(workers):
                     sock = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
                     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, workers > 1)
-                    _listen_udp(sock, endpoint, is_assigned)
+                    _listen_udp(sock, endpoint)
                     self.udp.append(sock)
                 self.close = stack.pop_all().close
         except OSError as error:
@@ -125,14 +115,14 @@ class Ports:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.open_only((), ())
+        self.open_only(())
 
     @property
     def endpoints(self) -> list[Endpoint]:
         return [port.endpoint for port in list(self.by_id.values())]
 
-    def open_only(self, wanted: Collection[Endpoint], assigned: Collection[Endpoint]) -> list[str]:
-        """Returns the errors. `assigned` are those whose address an interface is known to have."""
+    def open_only(self, wanted: Collection[Endpoint]) -> list[str]:
+        """Returns the errors."""
         # Closing comes first, since a wildcard and a single address cannot share a port.
         for port in list(self.by_id.values()):
             if port.endpoint not in wanted:
@@ -141,7 +131,7 @@ class Ports:
         for endpoint in wanted:
             if endpoint not in present:
                 try:
-                    port = Port(endpoint, self.workers, endpoint in assigned)
+                    port = Port(endpoint, self.workers)
                     self.by_id[port.id] = port
                 except ListenError as error:
                     errors.append(str(error))

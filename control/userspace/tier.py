@@ -31,7 +31,6 @@ _New = Callable[[_c.Setup], _c.Worker | None]
 @dataclass(frozen=True)
 class SocketPlan:
     endpoints: Mapping[Endpoint, int]  # each with its UDP size limit
-    assigned: frozenset[Endpoint]  # those whose address some interface has
     limits: Mapping[Address, int]  # at the addresses behind a wildcard
     tcp_connections: int
     tcp_idle_timeout: float
@@ -124,7 +123,7 @@ class UserspaceTier:
     def serve(self, plan: SocketPlan) -> list[str]:
         """Follow a new plan, and return the errors. Meanwhile queries wait in their sockets."""
         self._pause()
-        errors = self._ports.open_only(plan.endpoints, plan.assigned)
+        errors = self._ports.open_only(plan.endpoints)
         ports = list(self._ports.by_id.values())
         by_address = sorted(plan.limits.items(), key=lambda item: bytes(to_words(item[0])))
         entries = [_c.Limit(to_words(address), limit) for address, limit in by_address]

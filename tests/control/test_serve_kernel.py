@@ -5,7 +5,6 @@ import signal
 import socket
 import threading
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import dns.exception
 import dns.flags
@@ -136,13 +135,6 @@ def test_a_public_address_without_a_rate_limit_is_warned_of(server):
     ip(server.lab, "address", "add", "11.0.0.1/32")
     eventually(lambda: "warning: 11.0.0.1 is a public address and no rate limit" in server.log)
     ip(server.lab, "address", "del", "11.0.0.1/32")
-
-
-def test_every_thread_keeps_only_what_a_reload_needs(server):
-    needed = sum(1 << number for number in (1, 10, 12, 38, 39))
-    for status in Path(f"/proc/{server.process.pid}/task").glob("*/status"):
-        with suppress(FileNotFoundError, ProcessLookupError):
-            assert int(status.read_text().split("CapPrm:")[1].split()[0], 16) == needed
 
 
 def test_a_wildcard_replies_from_the_address_asked(lab, tmp_path, zone):

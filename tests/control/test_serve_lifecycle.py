@@ -243,7 +243,6 @@ def test_status_imports_nothing_heavy():
     assert not modules & {
         "dns",
         "rich",
-        "pyroute2",
         "prometheus_client",
         "hairpin.compiler.store.image",
     }

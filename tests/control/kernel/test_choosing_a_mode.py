@@ -6,7 +6,7 @@ import pytest
 
 from hairpin.control.kernel.hazards import hazards, modes_to_try
 from hairpin.control.kernel.libbpf import XdpMode
-from hairpin.control.kernel.netlink import Netlink
+from hairpin.control.kernel.topology import read_links
 from support.kernel_rig import (
     answering_tier,
     attach_stranger,
@@ -40,22 +40,22 @@ def test_auto_follows_whether_the_peer_would_drop_native_replies(tmp_path, lab):
     lab.client.set_gro(False)
     with serve(tmp_path, lab) as server:
         mode, reasons = standing(server)
-        assert mode == "generic"
+        assert mode == "tc"
         assert "gro on" in reasons
-        assert answering_tier(server) == "xdp"
+        assert answering_tier(server) == "tc"
 
         lab.client.set_gro(True)
         eventually(lambda: standing(server) == ("native", ""))
         lab.client.set_gro(False)
-        eventually(lambda: standing(server)[0] == "generic")
-        assert answering_tier(server) == "xdp"
+        eventually(lambda: standing(server)[0] == "tc")
+        assert answering_tier(server) == "tc"
 
         attach_stranger(lab.client, XdpMode.NATIVE)
         eventually(lambda: standing(server) == ("native", ""))
         assert answering_tier(server) in KERNEL
 
 
-@pytest.mark.parametrize(("gro", "expected"), [(True, "native"), (False, "generic")])
+@pytest.mark.parametrize(("gro", "expected"), [(True, "native"), (False, "tc")])
 def test_gro_that_changed_while_the_peer_was_down_is_seen(tmp_path, lab, gro, expected):
     for state, on in (("up", False), ("up", not gro), ("down", gro)):
         ip(lab.client, f"link set DEV {state}")
@@ -70,7 +70,7 @@ def test_a_peer_that_is_out_of_sight_is_judged_by_the_near_ends_features(tmp_pat
     lab.client.set_gro(False)
     with serve(tmp_path, lab, under=("setpriv", "--bounding-set=-sys_admin")) as server:
         mode, reasons = standing(server)
-        assert mode == "generic"
+        assert mode == "tc"
         assert "out of sight" in reasons
         lab.client.set_gro(True)
         eventually(lambda: standing(server) == ("native", ""))
@@ -83,34 +83,58 @@ def test_native_is_refused_where_it_would_lose_every_reply(tmp_path, lab):
     assert attached(lab.server) == set()
 
 
-def test_a_drivers_refusal_is_quoted_and_tried_again_when_the_mtu_changes(tmp_path, lab):
-    # With segmentation offload on, a veth takes native XDP only for frames that fit a page.
+def test_jumbo_frames_get_native_xdp(tmp_path, lab):
     for end in (lab.server, lab.client):
-        ip(end, "link set DEV mtu 65000")
-    assert "Peer MTU is too large" in refused_start(serve(tmp_path, lab, "--mode", "native"))
-    assert attached(lab.server) == set()
+        ip(end, "link set DEV mtu 9001")
     with serve(tmp_path, lab) as server:
-        mode, reasons = standing(server)
-        assert mode == "generic"
-        assert "Peer MTU is too large" in reasons
-        assert answering_tier(server) == "xdp"
-        for end in (lab.client, lab.server):
-            ip(end, "link set DEV mtu 1500")
-        eventually(lambda: standing(server) == ("native", ""))
+        assert standing(server) == ("native", "")
+        assert answering_tier(server, use_edns=0, pad=400) == "xdp"
+        assert answering_tier(server, use_edns=0, payload=9000, pad=8000) == "userspace"
 
 
-def test_too_few_queues_for_native(tmp_path, lab):
-    ends = "wide numtxqueues 4 numrxqueues 1 up type veth peer name far numtxqueues 4 numrxqueues 4"
+def test_a_drivers_refusal_is_quoted_and_tried_again_when_the_queues_change(tmp_path, lab):
+    ends = "wide numtxqueues 4 numrxqueues 4 up type veth peer name far numtxqueues 4 numrxqueues 4"
     ip(lab.server, f"link add {ends}")
     ip(lab.server, "link set far up")
     lab.server.run("ethtool", "-K", "far", "gro", "on")
+    lab.server.run("ethtool", "-L", "wide", "rx", "1")
+    assert "rx queues" in refused_start(serve(tmp_path, lab, "-i", "wide", "--mode", "native"))
+    assert attached(lab.server) == attached(lab.server, "wide") == set()
     with serve(tmp_path, lab, "-i", "wide") as server:
         wide, usual = server.client.status()["interfaces"]
-        assert (wide["mode"], usual["mode"]) == ("generic", "native")
+        assert (wide["mode"], usual["mode"]) == ("tc", "native")
         assert "rx queues" in wide["reasons"][0]
+        assert xdp_of(lab.server, "wide") is None
+        lab.server.run("ethtool", "-L", "wide", "rx", "4")
+        eventually(lambda: standing(server) == ("native", ""))
 
 
-def test_a_bridge_has_no_native_xdp_and_answers_from_generic(tmp_path, lab):
+def test_a_remedy_that_is_not_announced_is_found_by_a_reload(tmp_path, lab):
+    peer = f"peer name far numtxqueues 4 numrxqueues 4 netns {lab.client.namespace}"
+    ip(lab.server, f"link add wide numtxqueues 1 numrxqueues 1 up type veth {peer}")
+    ip(lab.client, "link set far up")
+    lab.client.run("ethtool", "-K", "far", "gro", "on")
+    # Without CAP_SYS_ADMIN, the peer's namespace is out of sight.
+    under = ("setpriv", "--bounding-set=-sys_admin")
+    with serve(tmp_path, lab, "-i", "wide", under=under) as server:
+        assert "rx queues" in standing(server)[1]
+        lab.client.run("ethtool", "-L", "far", "tx", "1")
+        server.client.reload()
+        assert standing(server) == ("native", "")
+
+
+@pytest.mark.parametrize("mode", ["native", "generic", "tc"])
+def test_a_stop_leaves_every_offload_as_it_was(tmp_path, lab, mode):
+    def offloads():
+        return [end.run("ethtool", "-k", end.interface) for end in (lab.server, lab.client)]
+
+    before = offloads()
+    with serve(tmp_path, lab, "--mode", mode) as server:
+        assert ("stops GRO" in standing(server)[1]) == (mode == "generic")
+    assert offloads() == before
+
+
+def test_a_bridge_has_no_native_xdp_and_answers_from_tc(tmp_path, lab):
     for command in (
         "address flush DEV",
         f"link add name lan address {lab.server.mac} up type bridge",
@@ -120,9 +144,9 @@ def test_a_bridge_has_no_native_xdp_and_answers_from_generic(tmp_path, lab):
         ip(lab.server, command)
     with serve(tmp_path, lab, "-i", "lan", listen=False) as server:
         mode, reasons = standing(server)
-        assert mode == "generic"
+        assert mode == "tc"
         assert "does not support XDP in native mode" in reasons
-        assert answering_tier(server) == "xdp"
+        assert answering_tier(server) == "tc"
 
 
 @pytest.mark.parametrize("mode", XdpMode)
@@ -187,19 +211,19 @@ def test_an_unknown_interface_is_named_beside_the_real_ones(tmp_path, lab):
     [
         (None, "rxvlan on", (), "native"),
         (None, "rxvlan on", ("bridge",), "native"),
-        (None, "rxvlan on", ("vlan",), "generic"),
-        (None, "rxvlan on", ("bond", "bridge", "vlan"), "generic"),
+        (None, "rxvlan on", ("vlan",), "tc"),
+        (None, "rxvlan on", ("bond", "bridge", "vlan"), "tc"),
         (None, "rxvlan on txvlan off", ("vlan",), "tc"),
-        (None, "rxvlan off", ("vlan",), "generic"),
+        (None, "rxvlan off", ("vlan",), "tc"),
         (None, "rxvlan off rx-vlan-stag-hw-parse off", ("vlan",), "native"),
-        ("veth", "rxvlan off rx-vlan-stag-hw-parse off", ("vlan",), "generic"),
+        ("veth", "rxvlan off rx-vlan-stag-hw-parse off", ("vlan",), "tc"),
     ],
 )
 def test_auto_keeps_tags_where_they_are_used_and_stripped(lab, kind, offloads, stack, expected):
     """The links above are described, not made: not every kernel has the 8021q driver."""
     lab.server.run("ethtool", "-K", lab.server.interface, *offloads.split())
-    with lab.server.entered(), Netlink() as netlink:
-        real = next(each for each in netlink.links().values() if each.kind == "veth")
+    with lab.server.entered():
+        real = next(each for each in read_links().values() if each.kind == "veth")
         chain = [replace(real, kind=kind)]
         for index, above in enumerate(stack, 100):
             parent = chain[-1].index if above == "vlan" else None

@@ -7,7 +7,8 @@ import dns.flags
 import pytest
 
 from hairpin.control.kernel.errors import DatapathError
-from hairpin.control.kernel.links import interface_addresses, interface_mtu
+from hairpin.control.kernel.links import interface_addresses
+from hairpin.control.kernel.topology import read_links
 from support.kernel_rig import answering_tier, attached, ip, serve, standing, tc, xdp_of
 from support.server import eventually
 from support.shared import needs_root
@@ -26,9 +27,9 @@ def test_addresses_are_the_interfaces_own_whatever_their_label_or_peer(lab):
     with lab.server.entered():
         found = set(interface_addresses(lab.server.interface))
         assert found == {lab.server.ipv4, lab.server.ipv6, *map(ip_address, added)}
-        assert interface_mtu(lab.server.interface) == 1400
+        assert read_links()[int(index)].mtu == 1400
         with pytest.raises(DatapathError, match="no interface named"):
-            interface_mtu("a-name-far-too-long-for-an-interface")
+            interface_addresses("a-name-far-too-long-for-an-interface")
 
 
 def test_addresses_and_the_mtu_are_followed(tmp_path, lab):

@@ -18,7 +18,7 @@ from hairpin.compiler.text.zonefile import parse_zone
 from hairpin.control.config.model import Config
 from hairpin.control.daemon.listeners import plan_listeners, read_host
 from hairpin.control.daemon.publisher import Publisher
-from hairpin.control.kernel import datapath as datapath_module
+from hairpin.control.kernel import loader
 from hairpin.control.kernel.datapath import Datapath, DatapathError
 from hairpin.control.kernel.libbpf import BpfError
 from support.kernel_rig import WWW, Load, serve, write_zone, xdp_of
@@ -85,7 +85,7 @@ def test_a_thousand_reloads_under_load(tmp_path, lab):
         assert len(set(versions)) > 100
     assert answered["xdp"] + answered["tc"] == udp.answered + 1000
     assert answered["userspace"] == tcp.answered
-    assert len(programs) > 1
+    assert len(programs) == 1
     # The control connection that has just closed may still be open on the server's side.
     assert late[0] <= early[0] + 1
     assert late[1] == early[1]
@@ -160,7 +160,7 @@ def test_a_failed_rebuild_leaves_the_old_data_and_the_next_one_works(tmp_path, l
     with attached_datapath(lab, tmp_path) as datapath:
         reader, before = SlowReader(datapath), len(os.listdir("/proc/self/fd"))
         with monkeypatch.context() as patch:
-            patch.setattr(datapath_module, "Programs", out_of_memory)
+            patch.setattr(loader, "Programs", out_of_memory)
             with pytest.raises(DatapathError, match="memory limit"):
                 publish(datapath, zones("192.0.2.2", 30000))
         assert kernel_address(lab) == reader.address() == "192.0.2.1"

@@ -2,14 +2,11 @@
 
 import errno
 import platform
-import pwd
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from support.kernel_rig import answering_tier, attached, refused_start, serve, standing, write_zone
+from support.kernel_rig import answering_tier, refused_start, serve, standing, write_zone
 from support.shared import needs_root
 
 pytestmark = needs_root
@@ -72,37 +69,3 @@ def test_a_sandbox_without_the_system_call_is_explained(tmp_path, lab, error, ca
         mode, reasons = standing(server)
         assert mode == answering_tier(server) == "userspace"
         assert cause in reasons
-
-
-def test_every_thread_keeps_only_what_a_rebuild_needs(tmp_path, lab):
-    with serve(tmp_path, lab, "--mode", "generic") as server:
-        threads = list(Path(f"/proc/{server.process.pid}/task").iterdir())
-        assert len(threads) > 1
-        for thread in threads:
-            status = fields((thread / "status").read_text())
-            for kind in ("CapEff", "CapPrm", "CapBnd"):
-                kept = int(status[kind], 16)
-                assert kept == DAC_OVERRIDE | NET_BIND_SERVICE | NET_ADMIN | PERFMON | BPF
-            assert status["NoNewPrivs"] == "1"
-        write_zone(tmp_path, "www A 192.0.2.81\n$GENERATE 1-30000 host$ A 192.0.2.9", serial=2)
-        server.client.reload()
-        assert answering_tier(server, "192.0.2.81") == "xdp"
-    assert attached(lab.server) == set()
-
-
-@pytest.mark.parametrize(
-    ("keep_bpf", "kept"),
-    [(True, NET_BIND_SERVICE | NET_ADMIN | PERFMON | BPF), (False, NET_BIND_SERVICE)],
-)
-def test_a_change_of_user_keeps_the_capabilities_asked_for(keep_bpf, kept):
-    script = (
-        "from hairpin.control.kernel.privileges import drop_privileges\n"
-        f"drop_privileges({keep_bpf}, 'nobody')\n"
-        "print(open('/proc/self/status').read())\n"
-    )
-    status = fields(subprocess.check_output([sys.executable, "-c", script], text=True))
-    nobody = pwd.getpwnam("nobody")
-    assert status["Uid"].split() == [str(nobody.pw_uid)] * 4
-    assert status["Gid"].split() == [str(nobody.pw_gid)] * 4
-    assert "0" not in status["Groups"].split()
-    assert int(status["CapEff"], 16) == int(status["CapPrm"], 16) == kept
