@@ -26,10 +26,11 @@ CONTROL_MAY_IMPORT = {
     "samples": {"client", "config", "counts", "userspace"},
     "kernel": {"counts"},
     "zones": set(),
-    "transfer": {"zones"},
+    "known": set(),
+    "transfer": {"known", "zones"},
     "config": {"zones"},
     "client": {"statedir", "kernel"},
-    "userspace": {"config", "counts", "kernel", "zones"},
+    "userspace": {"config", "counts", "kernel", "known", "zones"},
     "daemon": {
         "client",
         "config",

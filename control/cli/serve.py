@@ -1,7 +1,10 @@
 """`hairpin serve`."""
 
 import logging
+import os
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,13 +23,25 @@ if TYPE_CHECKING:
 class _Lines(logging.StreamHandler):  # type: ignore[type-arg]
     """Plain lines on whatever stderr is now, which a progress bar redirects."""
 
+    is_timed = False
+
     def emit(self, record: logging.LogRecord) -> None:
         self.stream = sys.stderr
         super().emit(record)
 
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
-        return level + super().format(record)
+        when = time.localtime(record.created)
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%S%z ", when) if self.is_timed else ""
+        return stamp + level + super().format(record)
+
+
+def _logs_to_journald() -> bool:
+    """Children inherit the variable, so it counts only if it names this very stream."""
+    with suppress(OSError):
+        stream = os.fstat(2)
+        return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+    return False
 
 
 def _endpoint(text: str) -> Endpoint:
@@ -130,12 +145,13 @@ def serve(
         state_dir=state_dir,
     )
     log = logging.getLogger("hairpin")
-    log.addHandler(_Lines())
+    log.addHandler(lines := _Lines())
     log.setLevel(logging.INFO)
     try:
         if check:
             _check(options)
         else:
+            lines.is_timed = not _logs_to_journald()
             run(options, progress_bar)
     except (
         Busy,
@@ -146,6 +162,7 @@ def serve(
         StartError,
         OSError,
     ) as error:
+        lines.is_timed = False  # this is the command's own result
         for line in str(error).splitlines():
             log.error("%s", line)
         raise typer.Exit(1) from None

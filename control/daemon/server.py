@@ -134,7 +134,7 @@ class Server:
         self.datapath.start(image, self._settings(self.config, self._plan))
         self.publisher = Publisher(self.datapath)
         self.zones.serve_with(self.publisher)
-        answerers = Answerers(self._respond, self.zones.handle, wants)
+        answerers = Answerers(self._respond, self.zones.handle, wants, self.zones.known)
         self.userspace = UserspaceTier(
             self.ports, self.datapath.store, self.datapath.shared, answerers
         )

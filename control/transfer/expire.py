@@ -23,22 +23,12 @@ def asking(request: bytes) -> bytes:
     return request[:10] + b"\0\1" + request[12:] + opt
 
 
-def _find(message: Message) -> bytes | None:
-    opt, at = message.opt, 1 + FIELDS.size
-    while at + _OPTION.size <= len(opt):
-        code, size = _OPTION.unpack_from(opt, at)
-        at += _OPTION.size + size
-        if code == _EXPIRE and at <= len(opt):
-            return opt[at - size : at]
-    return None
-
-
 def is_asked(request: Message) -> bool:
-    return _find(request) is not None
+    return request.option(_EXPIRE) is not None
 
 
 def told(reply: Message) -> int | None:
-    data = _find(reply)
+    data = reply.option(_EXPIRE)
     return int.from_bytes(data) if data and len(data) == 4 else None
 
 

@@ -26,7 +26,8 @@ ANSWER, AUTHORITY = 0, 1  # in an UPDATE: the prerequisites and the changes
 MIN_DATAGRAM = 512
 _UDP_SIZE = 1232
 _DO = 0x8000
-_EXTENDED_ERROR = 15
+_COOKIE, _EXTENDED_ERROR = 10, 15
+_OPTION = struct.Struct("!HH")
 
 
 class Rcode(IntEnum):
@@ -74,6 +75,7 @@ class Message:
     sections: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))  # where each starts, and its count
     opt: bytes = b""
     tsig_at: int = 0
+    reply_options: bytes = b""  # for the OPT record of each reply
 
     @property
     def opcode(self) -> int:
@@ -99,6 +101,16 @@ class Message:
     def edns_version(self) -> int:
         return self.opt[6] if self.opt else 0
 
+    def option(self, wanted: int) -> bytes | None:
+        """The data of the first EDNS option with that code."""
+        opt, at = self.opt, 1 + FIELDS.size
+        while at + _OPTION.size <= len(opt):
+            code, size = _OPTION.unpack_from(opt, at)
+            at += _OPTION.size + size
+            if code == wanted and at <= len(opt):
+                return opt[at - size : at]
+        return None
+
     def room(self, udp_limit: int | None) -> int:
         """The size of the largest reply."""
         if udp_limit is None:
@@ -121,6 +133,14 @@ def parse(wire: bytes) -> Message:
     question, opt = wire[HEADER_SIZE : found.question_end], wire[found.opt : found.opt_end]
     sections = (found.question_end, answers), (found.authority, authorities)
     return Message(wire, ident, flags, question, sections, opt, found.tsig)
+
+
+def salvage(wire: bytes) -> Message:
+    """The header of a malformed message, and its question if that can be read."""
+    found = _c.Outline()
+    _c.message_outline(wire, len(wire), found)
+    ident, flags, *_ = HEADER.unpack_from(wire)
+    return Message(wire, ident, flags, wire[HEADER_SIZE : found.question_end])
 
 
 def wants(wire: bytes) -> bool:
@@ -146,6 +166,14 @@ def request(
     return header + origin + struct.pack("!HH", qtype, IN) + answer + authority
 
 
+def cookie_query(of: Message) -> bytes | None:
+    """A query for nothing but the cookie that is due in reply (RFC 7873 section 5.4)."""
+    if of.edns_version or (cookie := of.option(_COOKIE)) is None:
+        return None
+    option = _OPTION.pack(_COOKIE, len(cookie)) + cookie
+    return HEADER.pack(0, 0, 0, 0, 0, 1) + _opt(of, 0, option)
+
+
 def reply(to: Message, flags: int, body: bytes = b"", answers: int = 0) -> bytes:
     return _reply(to, flags, body, answers, _opt(to, 0, b""))
 
@@ -166,6 +194,7 @@ def truncated(answer: Message) -> bytes:
 def _opt(to: Message, upper_rcode: int, options: bytes) -> bytes:
     if not to.opt:
         return b""
+    options = to.reply_options + options
     ttl = upper_rcode << 24 | int.from_bytes(to.opt[7:9]) & _DO
     return b"\0" + FIELDS.pack(OPT, _UDP_SIZE, ttl, len(options)) + options
 

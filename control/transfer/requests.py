@@ -1,24 +1,24 @@
 """Transfer requests, NOTIFY, UPDATE and signed queries: who may ask, and what is replied."""
 
 import logging
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from ipaddress import IPv6Address
 from typing import NamedTuple, TypeAlias
 
 from hairpin.compiler.zone.name import Name, to_text
 from hairpin.compiler.zone.rrset import AXFR, IXFR, SOA
+from hairpin.control.known import Known
 from hairpin.control.zones.holding import Holding
 from hairpin.control.zones.holdings import CommitError, Holdings
-from hairpin.control.zones.records import HEADER_SIZE, IN, MalformedError
+from hairpin.control.zones.records import FIELDS, HEADER_SIZE, IN, MalformedError
 from hairpin.control.zones.spec import Address, Grant, Key
 from hairpin.control.zones.state import State
 
-from . import outbound, tsig
+from . import expire, outbound, tsig
+from .complaints import Complaints
 from .message import (
     AA,
-    HEADER,
-    MIN_DATAGRAM,
     NOTIFY,
     QUERY,
     UPDATE,
@@ -26,16 +26,18 @@ from .message import (
     Rcode,
     Reason,
     RequestError,
+    cookie_query,
     parse,
     refusal,
     reply,
+    salvage,
     truncated,
 )
+from .replays import Replays, Sighting
 from .update import apply_update
 
 Answer: TypeAlias = Callable[[bytes, Address, int | None], bytes | None]
 
-_COMPLAINTS_A_SECOND = 10
 _KINDS = {NOTIFY: "NOTIFY", UPDATE: "UPDATE"}
 _KINDS_OF_QUERY = {AXFR: "AXFR", IXFR: "IXFR"}
 
@@ -46,6 +48,7 @@ class _Request(NamedTuple):
     message: Message
     client: Address
     key: Key | None  # verified
+    sighting: Sighting | None
     udp_limit: int | None
     room: int  # for a reply, before it is signed
 
@@ -68,61 +71,91 @@ class Handler:
         self, holdings: Holdings, answer: Answer, wake: Callable[[Name, Address], None]
     ) -> None:
         self.keys: Mapping[Name, Key] = {}
+        self.known = Known()
         self._holdings, self._answer, self._wake = holdings, answer, wake
-        self._second = self._complaints = 0
+        self._complaints, self._replays = Complaints(), Replays()
 
-    def handle(self, wire: bytes, client: Address, udp_limit: int | None) -> Iterator[bytes]:
+    def close(self) -> None:
+        self._complaints.end_period()
+
+    def handle(self, wire: bytes, client: Address, udp_limit: int | None) -> Iterable[bytes]:
+        """Never blocks. A list is the whole reply; going through anything else may block.
+
+        Only a request that is granted gets that far, so no stranger can tie up a thread.
+        """
         if len(wire) < HEADER_SIZE or wire[2] & 0x80:
-            return
+            return []
         if isinstance(client, IPv6Address):
             client = client.ipv4_mapped or client
-        message = Message(wire, *HEADER.unpack_from(wire)[:2])  # if no more of it can be read
+        session = sighting = None
         try:
             message = parse(wire)
-            session = tsig.accept(message, self.keys)
+            if message.tsig_at:
+                over_udp = udp_limit is not None
+                session, sighting = tsig.accept(message, self.keys, client, over_udp, self._replays)
+                self.known.prove(client)
         except MalformedError as error:
-            self._complain(message, client, error)
-            yield reply(message, Rcode.FORMERR)
-            return
+            self._complain(message := salvage(wire), client, error, Rcode.FORMERR.name)
+            return [reply(message, Rcode.FORMERR)]
         except tsig.RejectedError as error:
-            self._complain(message, client, error)
-            marked = error.marked(reply(message, Rcode.NOTAUTH))
-            yield (
-                marked if len(marked) <= message.room(udp_limit) else reply(message, Rcode.NOTAUTH)
-            )
-            return
+            self._complain(message, client, error, error.fault.name)
+            bare = reply(message, Rcode.NOTAUTH)
+            marked = error.marked(bare)
+            return [marked if len(marked) <= message.room(udp_limit) else bare]
         room = message.room(udp_limit) - (session.overhead if session else 0)
-        request = _Request(message, client, session.key if session else None, udp_limit, room)
-        replies = self._replies(request)
-        yield from map(session.sign, replies) if session else replies
+        key = session.key if session else None
+        replies = self._replies(_Request(message, client, key, sighting, udp_limit, room))
+        if session is None:
+            return replies
+        signed = map(session.sign, replies)
+        return list(signed) if isinstance(replies, list) else signed
 
-    def _replies(self, request: _Request) -> Iterator[bytes]:
+    def _replies(self, request: _Request) -> Iterable[bytes]:
         message = request.message
         try:
-            try:
-                if message.opcode == NOTIFY:
-                    yield self._notify(request)
-                elif message.opcode == UPDATE:
-                    yield self._update(request)
-                elif message.opcode == QUERY and message.qtype in (AXFR, IXFR):
-                    yield from self._transfer(request)
-                else:
-                    yield from self._query(request)
-            except MalformedError as error:
-                raise RequestError(Rcode.FORMERR, str(error)) from None
-        except RequestError as error:
-            self._complain(message, request.client, error)
-            yield refusal(message, error, request.room)
+            if message.opcode == NOTIFY:
+                return [self._notify(request := self._with_cookie(request))]
+            if message.opcode == UPDATE:
+                later = self._update(request := self._with_cookie(request))
+            elif message.opcode == QUERY and message.qtype in (AXFR, IXFR):
+                later = self._transfer(request := self._with_cookie(request))
+            else:
+                return self._query(request)
+        except (MalformedError, RequestError) as error:
+            return [self._refusal(request, error)]
+        return self._guarded(request, later)
 
-    def _complain(self, message: Message, client: Address, error: Exception) -> None:
-        """Anyone can cause these lines, so their rate is capped."""
-        now = int(time.monotonic())
-        self._complaints = self._complaints + 1 if now == self._second else 1
-        self._second = now
-        if self._complaints <= _COMPLAINTS_A_SECOND:
+    def _guarded(self, request: _Request, replies: Iterator[bytes]) -> Iterator[bytes]:
+        try:
+            yield from replies
+        except (MalformedError, RequestError) as error:
+            yield self._refusal(request, error)
+
+    def _refusal(self, request: _Request, error: MalformedError | RequestError) -> bytes:
+        if isinstance(error, MalformedError):
+            error = RequestError(Rcode.FORMERR, str(error))
+        self._complain(request.message, request.client, error, error.rcode.name)
+        return refusal(request.message, error, request.room)
+
+    def _complain(self, message: Message, client: Address, error: Exception, code: str) -> None:
+        kind = _KINDS.get(message.opcode) or _KINDS_OF_QUERY.get(message.qtype, "request")
+
+        def line() -> str:
             zone = f"{to_text(message.qname)}: " if message.question else ""
-            kind = _KINDS.get(message.opcode) or _KINDS_OF_QUERY.get(message.qtype, "request")
-            log.warning("%s%s from %s turned down: %s", zone, kind, client, error)
+            return f"{zone}{kind} from {client} turned down: {error}"
+
+        self._complaints.add(f"{kind}s turned down with {code}", line)
+
+    def _with_cookie(self, request: _Request) -> _Request:
+        """The cookie is the one that an ordinary query would get."""
+        query = cookie_query(request.message)
+        if not (answer := query and self._answer(query, request.client, None)):
+            return request
+        answered = parse(answer)
+        if answered.rcode == Rcode.FORMERR:
+            raise MalformedError("its cookie has the wrong length")
+        options = answered.opt[1 + FIELDS.size :]
+        return request._replace(message=replace(request.message, reply_options=options))
 
     def _holding(self, message: Message, *qtypes: int) -> Holding:
         if message.edns_version:
@@ -134,17 +167,21 @@ class Handler:
             raise RequestError(Rcode.NOTAUTH, "no such zone is served", Reason.NOT_AUTHORITATIVE)
         return holding
 
-    def _query(self, request: _Request) -> Iterator[bytes]:
-        limit = None if request.udp_limit is None else max(request.room, MIN_DATAGRAM)
-        if answer := self._answer(tsig.unsigned(request.message), request.client, limit):
-            yield answer if len(answer) <= request.room else truncated(parse(answer))
+    def _query(self, request: _Request) -> list[bytes]:
+        limit = None if request.udp_limit is None else max(request.room, HEADER_SIZE)
+        if not (answer := self._answer(tsig.unsigned(request.message), request.client, limit)):
+            return []
+        return [answer if len(answer) <= request.room else truncated(parse(answer))]
 
     def _transfer(self, request: _Request) -> Iterator[bytes]:
-        holding = self._holding(request.message, AXFR, IXFR)
+        message, holding = request.message, self._holding(request.message, AXFR, IXFR)
         if not request.is_granted(holding.spec.allow_transfer):
             raise _prohibited("allow_transfer")
-        over_udp = request.udp_limit is not None
-        what, messages = outbound.transfer(request.message, _live(holding), request.room, over_udp)
+        state, over_udp = _live(holding), request.udp_limit is not None
+        if expire.is_asked(message):
+            options = message.reply_options + expire.option(holding, state)
+            message = replace(message, reply_options=options)
+        what, messages = outbound.transfer(message, state, request.room, over_udp)
         if what and not over_udp:
             log.info("%s: sending %s to %s", holding.name, what, request.client)
         return messages
@@ -163,19 +200,36 @@ class Handler:
         self._wake(holding.origin, request.client)
         return reply(request.message, AA)
 
-    def _update(self, request: _Request) -> bytes:
+    def _update(self, request: _Request) -> Iterator[bytes]:
         holding = self._holding(request.message, SOA)
         if holding.spec.primaries:
             text = "this server is a secondary for the zone; send updates to its primary"
             raise RequestError(Rcode.REFUSED, text, Reason.NOT_SUPPORTED)
         if not request.is_granted(holding.spec.allow_update):
             raise _prohibited("allow_update")
+        return self._update_once(holding, request)
+
+    def _update_once(self, holding: Holding, request: _Request) -> Iterator[bytes]:
+        """A signed update that comes again gets the same rcode, and has no second effect."""
+        sighting = request.sighting
         try:
             with self._holdings.locked(holding):
-                self._apply(holding, request)
+                if sighting is None or (rcode := sighting.rcode) is None:
+                    rcode = self._apply_and_note(holding, request)
         except CommitError as error:
             raise RequestError(Rcode.SERVFAIL, str(error)) from None
-        return reply(request.message, Rcode.NOERROR)
+        yield reply(request.message, rcode)
+
+    def _apply_and_note(self, holding: Holding, request: _Request) -> int:
+        try:
+            self._apply(holding, request)
+        except RequestError as error:
+            if request.sighting and error.rcode != Rcode.SERVFAIL:
+                request.sighting.rcode = error.rcode
+            raise
+        if request.sighting:
+            request.sighting.rcode = Rcode.NOERROR
+        return Rcode.NOERROR
 
     def _apply(self, holding: Holding, request: _Request) -> None:
         if holding.frozen:

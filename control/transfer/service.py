@@ -65,6 +65,7 @@ class ZoneService:
         self._notifier = Notifier(limits)
         self._secondaries = Secondaries(self._holdings, limits)
         self._handler = Handler(self._holdings, answer, self._notified)
+        self.known = self._handler.known
         self._nameless: dict[str, str] = {}
         self._tickets = itertools.count()
         self._membership = threading.Lock()  # held while zones may come or go
@@ -76,6 +77,7 @@ class ZoneService:
     def __exit__(self, *_: object) -> None:
         self._secondaries.close()
         self._notifier.close()
+        self._handler.close()
         self._holdings.close()
 
     @property
@@ -130,6 +132,7 @@ class ZoneService:
             loader.run(specs, origin, thaw)
             if origin is None:
                 self._nameless = loader.nameless
+            self.known.configure(_senders(specs), replace=origin is None)
             if self._started:
                 self._follow(origin)
                 for holding in loader.reconfigured:
@@ -189,8 +192,11 @@ class ZoneService:
         if secondary := self._secondaries.by_origin.get(origin):
             secondary.notified(client)
 
-    def handle(self, message: bytes, client: Address, udp_limit: int | None) -> Iterator[bytes]:
-        """The replies to a message that `wants` chose. `udp_limit` is None for TCP."""
+    def handle(self, message: bytes, client: Address, udp_limit: int | None) -> Iterable[bytes]:
+        """The replies to a message that `wants` chose. `udp_limit` is None for TCP.
+
+        It never blocks. Going through the result may, unless that is a list.
+        """
         return self._handler.handle(message, client, udp_limit)
 
     def with_expiry(self, query: bytes, reply: bytes, udp_limit: int | None) -> bytes:
@@ -295,6 +301,17 @@ def foresee(state_dir: Path, specs: Sequence[ZoneSpec]) -> LoadReport:
     loader = Loader(Holdings(str(state_dir), lambda *_: None), 0, dry=True)
     loader.run(specs)
     return loader.report
+
+
+def _senders(specs: Iterable[ZoneSpec]) -> set[Address]:
+    """The single hosts from which NOTIFY and UPDATE are expected."""
+    found: set[Address] = set()
+    for spec in specs:
+        found.update(remote.address for remote in spec.primaries)
+        for grant in spec.allow_notify + spec.allow_update:
+            if (network := grant.network) and network.prefixlen == network.max_prefixlen:
+                found.add(network.network_address)
+    return found
 
 
 def _may_be(spec: ZoneSpec, origin: Name, held: Holding | None) -> bool:

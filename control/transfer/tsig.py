@@ -13,9 +13,10 @@ from typing import NamedTuple
 from hairpin.compiler.zone.name import Name, end_of, fold, is_name, to_text
 from hairpin.compiler.zone.rrset import ANY, TSIG
 from hairpin.control.zones.records import MalformedError, Record, read_record
-from hairpin.control.zones.spec import Key
+from hairpin.control.zones.spec import Address, Key
 
-from .message import Message
+from .message import UPDATE, Message
+from .replays import Replays, Sighting
 
 FUDGE = 300
 MAX_UNSIGNED = 99  # messages in a row within a transfer (section 5.3.1)
@@ -183,25 +184,33 @@ class RejectedError(Exception):
 
     def __init__(self, error: TsigError, signature: Signature, session: Session | None) -> None:
         super().__init__(str(error))
-        self._fault, self._signature, self._session = error.fault, signature, session
+        self.fault, self._signature, self._session = error.fault, signature, session
 
     def marked(self, reply: bytes) -> bytes:
         """The reply with the TSIG error. It is signed only if the request's MAC was right."""
-        if self._session and self._fault in (Fault.BADTIME, Fault.BADTRUNC):
-            return self._session.sign_fault(reply, self._signature, self._fault)
-        return self._signature._replace(mac=b"", error=self._fault, other=b"").appended_to(reply)
+        if self._session and self.fault in (Fault.BADTIME, Fault.BADTRUNC):
+            return self._session.sign_fault(reply, self._signature, self.fault)
+        return self._signature._replace(mac=b"", error=self.fault, other=b"").appended_to(reply)
 
 
-def accept(request: Message, keys: Mapping[Name, Key]) -> Session | None:
-    """The session of a signed request. Raises RejectedError or MalformedError."""
-    if not request.tsig_at:
-        return None
+def accept(
+    request: Message, keys: Mapping[Name, Key], client: Address, over_udp: bool, replays: Replays
+) -> tuple[Session, Sighting]:
+    """For a request with a TSIG record. Raises RejectedError or MalformedError."""
     signature = Signature.of(request)
-    if signature.key_name not in keys:
+    name, _, signed_at, fudge, mac, *_ = signature
+    if name not in keys:
         raise RejectedError(signature.failure(Fault.BADKEY), signature, None)
-    session = Session(keys[signature.key_name])
+    session = Session(keys[name])
     try:
         session.check(request, signature)
     except TsigError as error:
         raise RejectedError(error, signature, session) from None
-    return session
+    is_update = request.opcode == UPDATE
+    if over_udp and not is_update:
+        mac += b"\0"  # after TC, a client may send the very same bytes over TCP
+    if sighting := replays.admit(name, client, mac, signed_at, fudge, is_update):
+        return session, sighting
+    cause = "BADTIME: its sender has signed a later request, so it may be a replay"
+    replay = TsigError(f"TSIG key {to_text(name)} {cause}", Fault.BADTIME)
+    raise RejectedError(replay, signature, session)

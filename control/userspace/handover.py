@@ -2,10 +2,12 @@
 
 import ctypes
 import os
+import select
 import socket
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from hairpin.compiler.answers.render import MAX_MESSAGE
@@ -19,10 +21,10 @@ from .sockets import Ports
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
-_QUEUE_BYTES = 512 << 10  # over a thousand ordinary queries
-_BLOCKING_DATAGRAMS = 256  # waiting for a thread at once
-_THREADS = 8
-_BATCH_BYTES = 64 << 10
+_QUEUE_BYTES = 512 << 10  # for each lane: over a thousand ordinary queries
+_BLOCKING_DATAGRAMS = 256  # of each lane, waiting for a thread at once
+_THREADS = 32  # started as needed; a client's TCP connections can hold up half
+_BATCH_BYTES = 112 << 10  # malloc would map more than 128 KiB afresh for each
 
 
 class _Receiver:
@@ -48,39 +50,57 @@ class _Receiver:
 
 
 class Datagrams(_Receiver):
+    """Takes one datagram from each lane in turn; native/loops_api.h says why there are lanes."""
+
     def __init__(self, fallback: Fallback, ports: Ports) -> None:
         self._ports = ports
-        self._inlet, self._outlet = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        enlarge_buffer(self._inlet, socket.SO_SNDBUF, _QUEUE_BYTES)
-        self._room = threading.Semaphore(_BLOCKING_DATAGRAMS)
-        self.fd = self._inlet.fileno()
+        pairs = [socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET) for _ in range(_c.LANES)]
+        self._inlets = [inlet for inlet, _ in pairs]
+        self._lanes = {
+            outlet.fileno(): (outlet, threading.Semaphore(_BLOCKING_DATAGRAMS))
+            for _, outlet in pairs
+        }
+        for inlet in self._inlets:
+            enlarge_buffer(inlet, socket.SO_SNDBUF, _QUEUE_BYTES)
+        self.fds = [inlet.fileno() for inlet in self._inlets]
         super().__init__(fallback, self._receive)
 
     def close(self) -> None:
-        self._inlet.close()
+        for inlet in self._inlets:
+            inlet.close()
         self._join()
-        self._outlet.close()
+        for outlet, _ in self._lanes.values():
+            outlet.close()
 
     def _receive(self) -> None:
-        size = ctypes.sizeof(Handover)
-        while packet := self._outlet.recv(size + MAX_MESSAGE):
-            self._dispatch(Handover.from_buffer_copy(packet), packet[size:])
+        size, poll = ctypes.sizeof(Handover), select.poll()
+        for fd in self._lanes:
+            poll.register(fd, select.POLLIN)
+        while True:
+            for fd, events in poll.poll():
+                if events & select.POLLHUP:
+                    return
+                outlet, room = self._lanes[fd]
+                packet = outlet.recv(size + MAX_MESSAGE)
+                with suppress(Abandoned):
+                    self._dispatch(Handover.from_buffer_copy(packet), packet[size:], room)
 
-    def _dispatch(self, query: Handover, message: bytes) -> None:
-        def answer_and_make_room() -> None:
-            self._answer(query, message)
-            self._room.release()
+    def _dispatch(self, query: Handover, message: bytes, room: threading.Semaphore) -> None:
+        def send_and_make_room() -> None:
+            self._send(query, replies)
+            room.release()
 
-        if not self._fallback.may_block(message):
-            self._answer(query, message)
-        elif self._room.acquire(blocking=False):
-            self._in_background(answer_and_make_room)
+        replies = self._fallback.replies(query, message)
+        if isinstance(replies, list):
+            self._send(query, replies)
+        elif room.acquire(blocking=False):
+            self._in_background(send_and_make_room)
         else:
             self._fallback.record(query, message, counts.DROP_OVERLOADED, None)
 
-    def _answer(self, query: Handover, message: bytes) -> None:
+    def _send(self, query: Handover, replies: Iterable[bytes]) -> None:
         with suppress(Abandoned, OSError):
-            for reply in self._fallback.replies(query, message):
+            for reply in replies:
                 if port := self._ports.by_id.get(query.socket):
                     port.reply(query, reply)
 
@@ -90,7 +110,7 @@ class Streams(_Receiver):
 
     def __init__(self, fallback: Fallback) -> None:
         self._outlet, self.fd = os.pipe()
-        self._unfinished: dict[int, Generator[bytes, None, None]] = {}
+        self._unfinished: dict[int, Iterator[bytes]] = {}
         self.loop: _c.Worker | None = None  # the C object, which needs `fd` to be made
         super().__init__(fallback, self._receive)
 
@@ -108,27 +128,31 @@ class Streams(_Receiver):
                 self._dispatch(slot, query, ctypes.string_at(buffer, query.length))
 
     def _dispatch(self, slot: int, query: Handover, message: bytes) -> None:
-        if query.errand == Errand.GONE:
-            self._unfinished.pop(slot).close()
-            _c.tcp_give_back(self.loop, slot, b"", 0, Sequel.HANG_UP)
+        if query.errand == Errand.MORE:
+            self._in_background(partial(self._send_batch, slot, self._unfinished.pop(slot)))
             return
-        if query.errand == Errand.QUERY:
-            self._unfinished[slot] = self._fallback.replies(query, message)
-            if not self._fallback.may_block(message):
-                self._send_batch(slot)
+        if query.errand == Errand.GONE:
+            del self._unfinished[slot]
+        elif query.errand == Errand.EVICTED:
+            self._fallback.record(query, message, counts.DROP_OVERLOADED, None)
+        else:
+            with suppress(Abandoned):
+                if isinstance(replies := self._fallback.replies(query, message), list):
+                    self._send_batch(slot, iter(replies))
+                else:
+                    self._in_background(partial(self._send_batch, slot, replies))
                 return
-        self._in_background(lambda: self._send_batch(slot))
+        _c.tcp_give_back(self.loop, slot, b"", 0, Sequel.HANG_UP)
 
-    def _send_batch(self, slot: int) -> None:
-        batch, sequel = bytearray(), Sequel.NEXT_QUERY
+    def _send_batch(self, slot: int, replies: Iterator[bytes]) -> None:
+        parts: list[bytes] = []
+        size, sequel = 0, Sequel.NEXT_QUERY
         try:
-            for reply in self._unfinished[slot]:
-                batch += len(reply).to_bytes(2) + reply
-                if len(batch) >= _BATCH_BYTES:
-                    sequel = Sequel.MORE
+            for reply in replies:
+                parts += len(reply).to_bytes(2), reply
+                if (size := size + 2 + len(reply)) >= _BATCH_BYTES:
+                    self._unfinished[slot], sequel = replies, Sequel.MORE
                     break
         except Abandoned:
             sequel = Sequel.HANG_UP
-        if sequel != Sequel.MORE:
-            del self._unfinished[slot]
-        _c.tcp_give_back(self.loop, slot, bytes(batch), len(batch), sequel)
+        _c.tcp_give_back(self.loop, slot, b"".join(parts), size, sequel)

@@ -39,16 +39,10 @@ class SocketPlan:
 class _Loop:
     """One C loop and the memory in which it counts."""
 
-    def __init__(self, new: _New, shared: mmap.mmap, **fds: int) -> None:
+    def __init__(self, new: _New, setup: _c.Setup) -> None:
         self._work = mmap.mmap(-1, path.WORK_SIZE, mmap.MAP_PRIVATE)
         self.tally = _c.Tally()
-        setup = _c.Setup(
-            answer=path.ANSWER_ADDRESS,
-            shared=address_of(shared),
-            work=address_of(self._work),
-            tally=ctypes.addressof(self.tally),
-            **fds,
-        )
+        setup.work, setup.tally = address_of(self._work), ctypes.addressof(self.tally)
         if not (handle := new(setup)):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         self.handle = handle
@@ -66,7 +60,7 @@ class UserspaceTier:
         self, ports: Ports, store: mmap.mmap, shared: mmap.mmap, answerers: Answerers
     ) -> None:
         self._ports = ports
-        self._shared = shared
+        self._shared, self._known = shared, answerers.known
         self._threads: list[threading.Thread] = []
         self._udp: list[_Loop] = []
         self._loops: list[_Loop] = []
@@ -84,10 +78,10 @@ class UserspaceTier:
             stack.callback(datagrams.close)
             streams = Streams(self._fallback)
             stack.callback(streams.close)
-            self._tcp = self._new_loop(_c.tcp_new, streams.fd)
+            self._tcp = self._new_loop(_c.tcp_new, [streams.fd])
             streams.loop = self._tcp.handle
             for _ in range(ports.workers):
-                self._udp.append(self._new_loop(_c.udp_new, datagrams.fd))
+                self._udp.append(self._new_loop(_c.udp_new, datagrams.fds))
             self.use(store)
             self._cleanup = stack.pop_all()
 
@@ -98,8 +92,16 @@ class UserspaceTier:
         self._pause()
         self._cleanup.close()
 
-    def _new_loop(self, new: _New, handover: int) -> _Loop:
-        loop = _Loop(new, self._shared, stop=self._stop, handover=handover, trace=self._trace_inlet)
+    def _new_loop(self, new: _New, handover: list[int]) -> _Loop:
+        setup = _c.Setup(
+            answer=path.ANSWER_ADDRESS,
+            shared=address_of(self._shared),
+            known=ctypes.addressof(self._known.native),
+            stop=self._stop,
+            trace=self._trace_inlet,
+        )
+        setup.handover[: len(handover)] = list(handover)
+        loop = _Loop(new, setup)
         self._loops.append(loop)
         return loop
 
@@ -137,7 +139,7 @@ class UserspaceTier:
                 entry.udp_limit = plan.endpoints[port.endpoint]
             self._start(_c.udp_run, loop.handle, sockets, len(ports), limits, len(limits))
         listeners = (ctypes.c_int * len(ports))(*(port.tcp.fileno() for port in ports))
-        patience = round(plan.tcp_idle_timeout * 1000)
+        patience = max(round(plan.tcp_idle_timeout * 1000), 1)
         arguments = listeners, len(ports), plan.tcp_connections, patience
         self._start(_c.tcp_run, self._tcp.handle, *arguments)
         return errors

@@ -1,6 +1,24 @@
 /* The UDP and TCP loops, as Python drives them. */
 #pragma once
+#include <stdbool.h>
+
 #include "path_api.h"
+
+#define HP_KNOWN_BYTES 32768
+
+/* Datagrams wait for Python in lanes that are served in turn, so a flood fills only its own.
+ * There is one for each kind, and a second from HP_LANE_KNOWN on for known clients.
+ */
+enum hp_lane { HP_LANE_PLAIN, HP_LANE_EXTRA, HP_LANE_NOTIFY, HP_LANE_UPDATE, HP_LANE_KNOWN };
+#define HP_LANES (2 * HP_LANE_KNOWN)
+
+/* A bit for each hash of an address, set for primaries and for those who have shown a key. */
+struct hp_known {
+	u64 seed;
+	u8 bits[HP_KNOWN_BYTES];
+};
+
+QUICK u32 hp_known_bit(const struct hp_known *known, const u64 *address);
 
 /* What happened on the sockets, as opposed to what happened to a query. */
 struct hp_tally {
@@ -12,13 +30,14 @@ struct hp_setup {
 	struct hp_shared *shared;
 	void *work;
 	struct hp_tally *tally;
+	const struct hp_known *known;
 	int stop; /* readable when the loops should return */
-	int handover; /* to Python */
+	int handover[HP_LANES]; /* to Python; TCP uses the first */
 	int trace;
 };
 
 /* Why a TCP connection is lent to Python. */
-enum hp_errand { HP_ERRAND_QUERY, HP_ERRAND_MORE, HP_ERRAND_GONE };
+enum hp_errand { HP_ERRAND_QUERY, HP_ERRAND_MORE, HP_ERRAND_GONE, HP_ERRAND_EVICTED };
 
 /* Describes a message that Python has to answer. */
 struct hp_handover {
@@ -59,7 +78,7 @@ void hp_udp_free(struct hp_worker *worker);
 struct hp_worker *hp_tcp_new(const struct hp_setup *setup);
 int hp_tcp_run(struct hp_worker *worker, const int *listeners, u32 count, u32 limit,
 	       u32 idle_timeout);
-void hp_tcp_borrow(struct hp_worker *worker, u16 slot, struct hp_handover *query, u8 *message);
+QUICK void hp_tcp_borrow(struct hp_worker *worker, u16 slot, struct hp_handover *query, u8 *message);
 void hp_tcp_give_back(struct hp_worker *worker, u16 slot, const u8 *data, u32 length,
 		      enum hp_sequel sequel);
 void hp_tcp_free(struct hp_worker *worker);

@@ -5,19 +5,29 @@
  * us a read. For a query that the packet path passes, the connection is lent to Python, which
  * gives it back with bytes to send. A transfer is lent again each time those have drained, so
  * no thread ever waits for a peer.
+ *
+ * A client has only a few connections lent at once, and its others wait, so it cannot put a long
+ * queue in front of anyone else. Python owns the bytes of a lent connection, but not its socket.
  */
 #include "worker.h"
 
 #include <fcntl.h>
 #include <time.h>
 
-#define MAX_CONNECTIONS 10000 /* two bytes each must fit the pipes to and from Python */
+#include "known.h"
+
+/* More than may be open, since Python may still hold some that have been evicted. Two bytes each
+ * must fit the pipes to and from Python. */
+#define MAX_CONNECTIONS 12000
+#define CLIENTS 16384 /* by hash; two that collide are one client */
+#define LENT_EACH 16
+#define SHARES 32 /* a client with more of the limit than one of these is evicted first */
 #define READ_SIZE 16384
 #define WRITE_SIZE 65536
 #define ACCEPT_BATCH 16
 
 enum source { CONNECTION, LISTENER, RETURNS, STOP };
-enum state { FREE, ACTIVE, LENT };
+enum state { FREE, ACTIVE, WAITING, LENT };
 
 struct bytes {
 	u8 *data;
@@ -25,12 +35,14 @@ struct bytes {
 };
 
 struct connection {
-	struct connection *older, *newer; /* ACTIVE: by last progress. FREE: `newer` links them */
+	struct connection *older, *newer; /* if open, by last progress. FREE: `newer` links them */
+	struct connection *ahead, *behind; /* WAITING: in its client's ring */
 	struct hp_handover query;
 	struct bytes unread, unsent;
 	u64 progress_at;
 	int fd;
 	u32 watching;
+	u16 client;
 	u8 state, sequel;
 	u8 passed; /* the first query in `unread` awaits Python */
 };
@@ -41,6 +53,8 @@ struct tcp {
 	u32 open, used, limit;
 	u64 now; /* milliseconds */
 	struct connection active, *free;
+	u16 held[CLIENTS], lent[CLIENTS];
+	struct connection *waiting[CLIENTS]; /* the first of each ring */
 	u8 input[2 + MAX_MESSAGE + READ_SIZE];
 	u8 output[WRITE_SIZE + 2 + MESSAGE_ROOM];
 	struct connection connections[MAX_CONNECTIONS];
@@ -96,14 +110,37 @@ static int wait_for(struct tcp *tcp, struct connection *connection, u32 events)
 		      tag(CONNECTION, connection - tcp->connections));
 }
 
-static void lend(struct tcp *tcp, struct connection *connection, enum hp_errand errand)
+static void lend(struct tcp *tcp, struct connection *connection)
 {
 	u16 slot = connection - tcp->connections;
-	wait_for(tcp, connection, 0);
-	unlist(connection);
 	connection->state = LENT;
+	tcp->lent[connection->client]++;
+	(void)!write(tcp->worker.setup.handover[0], &slot, sizeof(slot));
+}
+
+static void lend_in_turn(struct tcp *tcp, struct connection *connection, enum hp_errand errand)
+{
+	struct connection **first = &tcp->waiting[connection->client];
+	wait_for(tcp, connection, 0);
 	connection->query.errand = errand;
-	(void)!write(tcp->worker.setup.handover, &slot, sizeof(slot));
+	if (tcp->lent[connection->client] < LENT_EACH)
+		return lend(tcp, connection);
+	if (!*first)
+		*first = connection->ahead = connection;
+	connection->state = WAITING;
+	connection->ahead = (*first)->ahead;
+	connection->behind = *first;
+	connection->ahead->behind = (*first)->ahead = connection;
+}
+
+static struct connection *stop_waiting(struct tcp *tcp, struct connection *connection)
+{
+	struct connection **first = &tcp->waiting[connection->client];
+	connection->ahead->behind = connection->behind;
+	connection->behind->ahead = connection->ahead;
+	if (*first == connection)
+		*first = connection->behind == connection ? NULL : connection->behind;
+	return connection;
 }
 
 static void hang_up(struct tcp *tcp, struct connection *connection)
@@ -111,18 +148,23 @@ static void hang_up(struct tcp *tcp, struct connection *connection)
 	if (connection->fd >= 0) {
 		close(connection->fd);
 		tcp->open--;
+		tcp->held[connection->client]--;
 		tcp->worker.setup.tally->closed++;
-		tcp->worker.setup.tally->overloaded += connection->passed;
 	}
-	connection->fd = -1;
+	__atomic_store_n(&connection->fd, -1, __ATOMIC_RELAXED);
+	unlist(connection);
+	if (connection->state == LENT)
+		return; /* the rest waits until it is given back */
+	if (connection->state == WAITING)
+		stop_waiting(tcp, connection);
+	tcp->worker.setup.tally->overloaded += connection->passed;
 	connection->watching = connection->passed = 0;
 	keep(&connection->unread, NULL, 0);
 	keep(&connection->unsent, NULL, 0);
 	if (connection->sequel == HP_SEQUEL_MORE) {
-		lend(tcp, connection, HP_ERRAND_GONE);
-		return;
+		connection->query.errand = HP_ERRAND_GONE;
+		return lend(tcp, connection);
 	}
-	unlist(connection);
 	connection->state = FREE;
 	connection->newer = tcp->free;
 	tcp->free = connection;
@@ -192,28 +234,35 @@ static void serve(struct tcp *tcp, struct connection *connection)
 	if (!alive || (!unsent->length && connection->sequel == HP_SEQUEL_HANG_UP))
 		return hang_up(tcp, connection);
 	if (!unsent->length && connection->sequel == HP_SEQUEL_MORE)
-		return lend(tcp, connection, HP_ERRAND_MORE);
+		return lend_in_turn(tcp, connection, HP_ERRAND_MORE);
 	if (!unsent->length && connection->passed)
-		return lend(tcp, connection, HP_ERRAND_QUERY);
+		return lend_in_turn(tcp, connection, HP_ERRAND_QUERY);
 	int has_output = unsent->length || whole_message(unread->data, unread->length);
 	if (!wait_for(tcp, connection, has_output ? EPOLLOUT : EPOLLIN))
 		hang_up(tcp, connection);
 }
 
-static int evict_idlest(struct tcp *tcp)
+/* The idlest connection of the client that is furthest over its share, or else of all. */
+static int evict(struct tcp *tcp)
 {
-	if (tcp->active.newer == &tcp->active)
+	struct connection *victim = tcp->active.newer;
+	u16 most = 0;
+	if (victim == &tcp->active)
 		return 0;
+	for (u32 client = 0; client < CLIENTS; client++)
+		most = tcp->held[client] > most ? tcp->held[client] : most;
+	while (most > tcp->limit / SHARES && tcp->held[victim->client] < most)
+		victim = victim->newer;
 	tcp->worker.setup.tally->evicted++;
-	hang_up(tcp, tcp->active.newer);
+	hang_up(tcp, victim);
 	return 1;
 }
 
-/* At the limit the idlest connection makes way, or idle clients could lock everyone out. */
+/* At the limit another connection makes way, or a few clients could lock everyone out. */
 static struct connection *find_room(struct tcp *tcp)
 {
 	while (tcp->open >= tcp->limit)
-		if (!evict_idlest(tcp))
+		if (!evict(tcp))
 			return NULL;
 	struct connection *connection = tcp->free;
 	if (connection)
@@ -221,6 +270,13 @@ static struct connection *find_room(struct tcp *tcp)
 	else if (tcp->used < MAX_CONNECTIONS)
 		connection = &tcp->connections[tcp->used++];
 	return connection;
+}
+
+/* An IPv4 address, or the IPv6 /56 that one site is given. */
+static u16 client_of(const struct tcp *tcp, const u64 address[2])
+{
+	u64 site = address[0] << 8, host = address[0] ? 0 : address[1];
+	return (hash_address(tcp->worker.setup.known->seed, site, host) >> 32) % CLIENTS;
 }
 
 static void admit(struct tcp *tcp, int fd, const union address *client)
@@ -241,6 +297,8 @@ static void admit(struct tcp *tcp, int fd, const union address *client)
 		.older = connection, .newer = connection, .fd = fd, .state = ACTIVE};
 	connection->query.client_port = unpack_address(connection->query.client, client);
 	connection->query.server_port = unpack_address(connection->query.server, &server);
+	connection->client = client_of(tcp, connection->query.client);
+	tcp->held[connection->client]++;
 	note_progress(tcp, connection);
 	serve(tcp, connection);
 }
@@ -253,7 +311,7 @@ static void accept_some(struct tcp *tcp, int listener)
 		int fd = accept4(listener, &client.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC);
 		if (fd < 0) {
 			/* Out of descriptors, the listener stays readable: make room, or pause. */
-			if (!count && (errno == EMFILE || errno == ENFILE) && !evict_idlest(tcp))
+			if (!count && (errno == EMFILE || errno == ENFILE) && !evict(tcp))
 				usleep(10000);
 			return;
 		}
@@ -267,12 +325,16 @@ static void take_back(struct tcp *tcp)
 	ssize_t size = read(tcp->returns[0], slots, sizeof(slots));
 	for (int index = 0; index < size / 2; index++) {
 		struct connection *connection = &tcp->connections[slots[index]];
+		struct connection *next = tcp->waiting[connection->client];
 		connection->state = ACTIVE;
-		note_progress(tcp, connection);
-		if (connection->fd < 0)
+		if (--tcp->lent[connection->client] < LENT_EACH && next)
+			lend(tcp, stop_waiting(tcp, next));
+		if (connection->fd < 0) {
 			hang_up(tcp, connection);
-		else
-			serve(tcp, connection);
+			continue;
+		}
+		note_progress(tcp, connection);
+		serve(tcp, connection);
 	}
 }
 
@@ -283,6 +345,10 @@ static int expire(struct tcp *tcp, u32 idle_timeout)
 	while ((idlest = tcp->active.newer) != &tcp->active) {
 		if (idlest->progress_at + idle_timeout > tcp->now)
 			return idlest->progress_at + idle_timeout - tcp->now;
+		if (idlest->state != ACTIVE) { /* the delay is ours */
+			note_progress(tcp, idlest);
+			continue;
+		}
 		tcp->worker.setup.tally->timed_out++;
 		hang_up(tcp, idlest);
 	}
@@ -336,8 +402,11 @@ void hp_tcp_borrow(struct hp_worker *worker, u16 slot, struct hp_handover *query
 	struct tcp *tcp = (struct tcp *)worker;
 	struct connection *connection = &tcp->connections[slot];
 	*query = connection->query;
-	if (query->errand == HP_ERRAND_QUERY)
-		memcpy(message, connection->unread.data + 2, query->length);
+	if (query->errand != HP_ERRAND_QUERY)
+		return;
+	memcpy(message, connection->unread.data + 2, query->length);
+	if (__atomic_load_n(&connection->fd, __ATOMIC_RELAXED) < 0)
+		query->errand = HP_ERRAND_EVICTED;
 }
 
 void hp_tcp_give_back(struct hp_worker *worker, u16 slot, const u8 *data, u32 length,

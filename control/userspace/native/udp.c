@@ -3,6 +3,8 @@
 
 #include <sys/mman.h>
 
+#include "known.h"
+
 #define BATCH 64
 #define STOP_TAG (~0ULL)
 
@@ -82,12 +84,25 @@ static void describe(struct udp *udp, const struct hp_socket *socket, int index,
 		query->udp_limit = limit->udp_limit;
 }
 
+static enum hp_lane lane_of(const u8 *message, u32 length, int outcome)
+{
+	u32 opcode = length < 12 ? 0 : message[2] >> 3;
+
+	if (opcode == 4 || opcode == 5)
+		return opcode == 4 ? HP_LANE_NOTIFY : HP_LANE_UPDATE;
+	return outcome == HP_OUTCOME_PASS_NO_TEMPLATE || outcome == HP_OUTCOME_PASS_NSEC3_ITERATIONS ?
+		HP_LANE_PLAIN : HP_LANE_EXTRA;
+}
+
 /* The socket's buffer bounds the queue, so a flood of odd queries cannot delay ordinary ones. */
-static void hand_over(struct hp_worker *worker, struct hp_handover *query, u8 *message)
+static void hand_over(struct hp_worker *worker, struct hp_handover *query, u8 *message, int outcome)
 {
 	struct iovec parts[] = {{query, sizeof(*query)}, {message, query->length}};
 	struct msghdr header = {.msg_iov = parts, .msg_iovlen = 2};
-	if (sendmsg(worker->setup.handover, &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
+	u32 lane = lane_of(message, query->length, outcome);
+	if (is_known(worker->setup.known, query->client))
+		lane += HP_LANE_KNOWN;
+	if (sendmsg(worker->setup.handover[lane], &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
 		worker->setup.tally->overloaded++;
 }
 
@@ -117,7 +132,7 @@ static void serve_batch(struct udp *udp, const struct hp_socket *socket)
 			udp->slots[index].data.iov_len = length;
 			udp->replies[replies++].msg_hdr = udp->queries[index].msg_hdr;
 		} else if (is_passed(outcome)) {
-			hand_over(&udp->worker, &query, udp->buffers[index]);
+			hand_over(&udp->worker, &query, udp->buffers[index], outcome);
 		}
 	}
 	pthread_mutex_unlock(&udp->worker.reading);

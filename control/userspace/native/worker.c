@@ -1,6 +1,13 @@
 /* One thread's use of the packet path. */
 #include "worker.h"
 
+#include "known.h"
+
+u32 hp_known_bit(const struct hp_known *known, const u64 *address)
+{
+	return (hash_address(known->seed, address[0], address[1]) >> 32) % (8 * HP_KNOWN_BYTES);
+}
+
 void worker_init(struct hp_worker *worker, const struct hp_setup *setup)
 {
 	pthread_mutex_init(&worker->reading, NULL);

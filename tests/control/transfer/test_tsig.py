@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from ipaddress import ip_address
 
 import dns.flags
 import dns.message
@@ -13,7 +14,17 @@ import pytest
 from hairpin.control.transfer.service import wants
 from hairpin.control.zones.spec import ALGORITHMS
 from support.server import zone_text
-from support.zones_rig import KEY, ORIGIN, Rig, addition, numbered, their_key, transfer_request
+from support.zones_rig import (
+    KEY,
+    LOOPBACK,
+    ORIGIN,
+    Rig,
+    addition,
+    new_update,
+    numbered,
+    their_key,
+    transfer_request,
+)
 
 
 @pytest.fixture
@@ -144,3 +155,71 @@ def test_strangers_cannot_flood_the_log(rig, caplog, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: 5.0)
     assert all(rig.wires(wire) for _ in range(100))
     assert len(caplog.records) == 10
+
+
+def outcome(rig, wire, **options):
+    reply = unverified(rig.wires(wire, **options)[0])
+    return reply.tsig[0].error or reply.rcode()
+
+
+@pytest.fixture
+def sign_at(monkeypatch):
+    """Signs a message as if so many seconds before the test began."""
+    now = int(time.time())
+
+    def sign(message, ago):
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "time", lambda: now - ago)
+            return signed(message).to_wire()
+
+    return sign
+
+
+def removal(name):
+    update = new_update()
+    update.delete(name)
+    return update
+
+
+STRANGER = ip_address("127.0.0.9")
+
+
+@pytest.mark.parametrize("client", [LOOPBACK, STRANGER])
+@pytest.mark.parametrize("make", [lambda: addition("new"), transfer_request])
+def test_a_replay_after_a_later_request_is_badtime(rig, sign_at, make, client):
+    first = sign_at(make(), 1)
+    assert outcome(rig, first) == outcome(rig, sign_at(removal("new"), 0)) == dns.rcode.NOERROR
+    before = rig.zone
+    assert outcome(rig, first, client=client) == dns.rcode.BADTIME
+    assert rig.zone is before
+
+
+def test_an_update_that_comes_again_in_the_same_second_has_no_second_effect(rig, sign_at):
+    doomed = addition("other")
+    doomed.present("new")
+    refused, added = sign_at(doomed, 0), sign_at(addition("new"), 0)
+    for _ in range(2):
+        assert outcome(rig, refused) == dns.rcode.NXDOMAIN
+        assert outcome(rig, added) == dns.rcode.NOERROR
+    assert outcome(rig, sign_at(removal("new"), 0)) == outcome(rig, added) == dns.rcode.NOERROR
+    assert rig.zone.serial == 3
+
+
+def test_requests_may_overtake_each_other_but_not_by_long(rig, sign_at):
+    for ago in 0, 3, 1, 10:
+        assert outcome(rig, sign_at(addition(f"n{ago}"), ago)) == dns.rcode.NOERROR
+    assert outcome(rig, sign_at(addition("late"), 11)) == dns.rcode.BADTIME
+    assert outcome(rig, sign_at(addition("slow"), 100), client=STRANGER) == dns.rcode.NOERROR
+
+
+def test_the_same_bytes_may_follow_over_tcp(rig, sign_at):
+    request = sign_at(transfer_request(0), 1)
+    assert outcome(rig, request, udp_limit=512) == dns.rcode.NOERROR
+    assert outcome(rig, sign_at(addition("new"), 0)) == outcome(rig, request) == dns.rcode.NOERROR
+
+
+def test_clocks_that_are_set_back_lock_nobody_out(rig, monkeypatch):
+    assert rig.ask(signed(addition("a"))).rcode() == dns.rcode.NOERROR
+    earlier = time.time() - 86400
+    monkeypatch.setattr(time, "time", lambda: earlier)
+    assert rig.ask(signed(addition("b"))).rcode() == dns.rcode.NOERROR
