@@ -105,9 +105,7 @@ def serve(
     ] = None,
     mode: Annotated[
         str | None,
-        typer.Option(
-            metavar="|".join(MODES), help="The default, auto, takes the first that works."
-        ),
+        typer.Option(metavar="|".join(MODES), help="The default, auto, tries native, then tc."),
     ] = None,
     state_dir: StateDir = None,
     check: Annotated[

@@ -8,6 +8,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from hairpin.control.kernel.memory import release_memory as release_memory
+
 _MOST_DEFAULT_WORKERS = 8
 _M_ARENA_MAX = -8
 
@@ -29,12 +31,6 @@ def use_one_heap() -> None:
     """glibc would give each thread a heap whose free end `release_memory` cannot return."""
     with suppress(AttributeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
-
-
-def release_memory() -> None:
-    """glibc keeps what a big load has freed unless it is asked; other C libraries lack the call."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def allow_many_connections() -> None:

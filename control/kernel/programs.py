@@ -10,6 +10,7 @@ with Maps() as maps, maps.new_store(image.capacity) as store:
 import ctypes
 import errno
 import functools
+import os
 import platform
 import re
 import struct
@@ -48,9 +49,13 @@ FLAT_LIMIT = 1 << 29
 
 
 @functools.cache
-def read_objects() -> dict[str, bytes]:
-    """Once only: an upgrade replaces the files under a daemon that may yet rebuild its store."""
-    return {path.name: path.read_bytes() for path in _FOLDER.glob("*.bpf.o")}
+def open_objects() -> dict[str, tuple[int, int]]:
+    """Each file's descriptor, and when it was written.
+
+    They stay open: an upgrade replaces them under a daemon that may yet rebuild its store.
+    """
+    opened = {path.name: os.open(path, os.O_RDONLY) for path in _FOLDER.glob("*.bpf.o")}
+    return {name: (fd, os.fstat(fd).st_mtime_ns) for name, fd in opened.items()}
 
 
 def _bind(content: bytes, marks: dict[int, Map | int]) -> bytes:
@@ -71,9 +76,12 @@ def _bind(content: bytes, marks: dict[int, Map | int]) -> bytes:
 def _open(name: str, marks: dict[int, Map | int]) -> BpfObject:
     path = _FOLDER / f"{name}.bpf.o"
     try:
-        content = read_objects()[path.name]
+        fd, written = open_objects()[path.name]
+        content = os.pread(fd, os.fstat(fd).st_size, 0)
     except (OSError, KeyError):
         raise BpfError(errno.ENOENT, f"cannot read {path}", "reinstall Hairpin") from None
+    if os.fstat(fd).st_mtime_ns != written:
+        raise BpfError(errno.ESTALE, f"{path} was overwritten", "restart the server")
     return BpfObject(path, _bind(content, marks))
 
 

@@ -15,7 +15,8 @@ from hairpin.control.kernel import privileges
 from hairpin.control.kernel.claim import LOADER_NAME
 from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.loader import FORCED_BUFFERS, Charter, Loader, Reply
-from hairpin.control.kernel.programs import read_objects
+from hairpin.control.kernel.memory import release_memory
+from hairpin.control.kernel.programs import open_objects
 from hairpin.control.kernel.veth import keep_peers_in_sight
 
 Obey: TypeAlias = Callable[[list[Any], Sequence[int]], Reply]
@@ -139,7 +140,7 @@ def _be_loader(
             signal.signal(number, signal.SIG_IGN)
         privileges.name_process(LOADER_NAME)
         if loader.uses_kernel:
-            read_objects()
+            open_objects()
         privileges.drop_privileges(privileges.for_loader(loader.uses_kernel), user)
         threading.Thread(target=_serve, args=(loader, slow, True), daemon=True).start()
         _serve(loader, quick, is_slow=False)
@@ -162,6 +163,8 @@ def _serve(loader: Loader, end: socket.socket, is_slow: bool) -> None:
             finally:
                 for fd in (*received, *sent):
                     os.close(fd)
+            if is_slow:
+                release_memory()
 
 
 def _answer(

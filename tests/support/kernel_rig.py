@@ -71,6 +71,14 @@ def tc(end, command):
     return end.run("tc", *command.replace("DEV", end.interface).split())
 
 
+def put_under_bridge(end):
+    """`lan` takes the interface's MAC and IPv4 address."""
+    ip(end, "address flush DEV")
+    ip(end, f"link add name lan address {end.mac} up type bridge")
+    ip(end, "link set DEV master lan")
+    ip(end, f"address add {end.ipv4}/24 dev lan")
+
+
 def xdp_of(end, interface="DEV"):
     """The mode and the program's id, or None."""
     xdp = json.loads(ip(end, f"-json link show {interface}"))[0].get("xdp")

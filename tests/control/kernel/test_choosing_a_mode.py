@@ -12,6 +12,7 @@ from support.kernel_rig import (
     attach_stranger,
     attached,
     ip,
+    put_under_bridge,
     refused_start,
     serve,
     standing,
@@ -135,13 +136,7 @@ def test_a_stop_leaves_every_offload_as_it_was(tmp_path, lab, mode):
 
 
 def test_a_bridge_has_no_native_xdp_and_answers_from_tc(tmp_path, lab):
-    for command in (
-        "address flush DEV",
-        f"link add name lan address {lab.server.mac} up type bridge",
-        "link set DEV master lan",
-        f"address add {lab.server.ipv4}/24 dev lan",
-    ):
-        ip(lab.server, command)
+    put_under_bridge(lab.server)
     with serve(tmp_path, lab, "-i", "lan", listen=False) as server:
         mode, reasons = standing(server)
         assert mode == "tc"

@@ -1,16 +1,31 @@
 """Addresses, MTUs, routes and interfaces that change under a running server."""
 
+from contextlib import suppress
 from ipaddress import ip_address
 
 import dns.exception
 import dns.flags
 import pytest
+from scapy.layers.inet6 import ICMPv6ND_RA, IPv6
+from scapy.layers.l2 import Ether
 
 from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.links import interface_addresses
 from hairpin.control.kernel.topology import read_links
-from support.kernel_rig import answering_tier, attached, ip, serve, standing, tc, xdp_of
-from support.server import eventually
+from support.kernel_rig import (
+    WWW,
+    Wire,
+    answering_tier,
+    attached,
+    ip,
+    put_under_bridge,
+    serve,
+    standing,
+    tc,
+    write_zone,
+    xdp_of,
+)
+from support.server import Server, eventually
 from support.shared import needs_root
 
 pytestmark = needs_root
@@ -103,3 +118,109 @@ def test_check_route_leaves_asymmetric_queries_to_the_stack(tmp_path, lab, mode)
         ip(own, f"route add {other.ipv4} via 198.51.100.2")
         assert answering_tier(server) == "userspace"
         assert answering_tier(server, address=own.ipv6) in KERNEL
+
+
+def test_check_route_accepts_the_bridge_above_the_interface(tmp_path, lab):
+    put_under_bridge(lab.server)
+    lab.server.run("sysctl", "net.ipv4.conf.lan.forwarding=1")
+    options = ("--mode", "tc", "--listen", lab.server.ipv4)
+    with serve(tmp_path, lab, *options, config="[server]\ncheck_route = true\n") as server:
+        assert "ipv4" not in standing(server)[1]
+        # The first query makes the neighbour known.
+        assert server.addresses(WWW)
+        assert answering_tier(server) == "tc"
+
+
+def test_the_advice_for_check_route_keeps_advertised_routes_when_pasted(tmp_path, lab):
+    own, other = lab.server, lab.client
+    ip(own, f"link add up.link up type veth peer name up.link netns {other.namespace}")
+    ip(other, "link set up.link up")
+    names = (own.interface, "up.link")
+    own.run("sysctl", *(f"net/ipv6/conf/{name}/accept_ra=1" for name in names))
+    advertisement = (
+        Ether(src=other.mac, dst="33:33:00:00:00:01")
+        / IPv6(src="fe80::9", dst="ff02::1")
+        / ICMPv6ND_RA()
+    )
+
+    def learned():
+        return ip(own, "-6 route show default").count("via fe80::9")
+
+    with Wire(lab) as first, Wire(lab, "up.link") as second:
+        for wire in (first, second):
+            wire.send(advertisement)
+        eventually(lambda: learned() == 2)
+    with serve(tmp_path, lab, config="[server]\ncheck_route = true\n") as server:
+        advice = standing(server)[1]
+        assert "turns routing on" in advice
+        own.run("sh", "-c", advice.split("`")[1])
+        assert standing(server) == ("native", "")
+    assert learned() == 2
+
+
+def test_an_address_is_served_exactly_while_the_host_has_it(tmp_path, lab):
+    own, floating = lab.server, "192.0.2.77"
+    own.run("sysctl", "net.ipv4.ip_nonlocal_bind=1")
+    ip(lab.client, f"neighbour replace {floating} lladdr {own.mac} dev DEV")
+
+    def tiers():
+        with suppress(dns.exception.Timeout):
+            return {answering_tier(server, address=floating, timeout=0.3)}
+        return set()
+
+    with serve(tmp_path, lab, "--listen", floating, "--listen", "2001:db8::77") as server:
+        assert f"warning: this host does not have {floating}" in server.log
+        assert tiers() == set()
+        for way in (f"address ? {floating}/32 dev DEV", "route ? local 192.0.2.64/27 dev lo"):
+            ip(own, way.replace("?", "add"))
+            eventually(lambda: tiers() & KERNEL)
+            assert server.addresses(WWW, address=floating, tcp=True) == {"192.0.2.80"}
+            ip(own, way.replace("?", "delete"))
+            eventually(lambda: not tiers())
+
+
+def test_a_virtual_routers_mac_is_the_hosts_while_its_macvlan_is_up(tmp_path, lab):
+    own, virtual = lab.server, "00:00:5e:00:01:01"
+    ip(lab.client, f"neighbour replace {own.ipv4} lladdr {virtual} dev DEV")
+
+    def is_answered_in_kernel():
+        with suppress(dns.exception.Timeout):
+            return answering_tier(server, timeout=0.3) in KERNEL
+        return False
+
+    with serve(tmp_path, lab) as server:
+        assert not is_answered_in_kernel()
+        ip(own, f"link add link DEV name vrrp.1 address {virtual} up type macvlan")
+        eventually(is_answered_in_kernel)
+        ip(own, "link set vrrp.1 down")
+        eventually(lambda: not is_answered_in_kernel())
+
+
+def test_an_alternative_name_serves_its_interface(tmp_path, lab):
+    name = "enx-longer-than-a-plain-name"
+    ip(lab.server, f"link property add dev DEV altname {name}")
+    with serve(tmp_path, lab, "-i", name, listen=False) as server:
+        assert standing(server) == ("native", "")
+        assert answering_tier(server) in KERNEL
+
+
+def test_link_local_primaries_and_secondaries_keep_their_interface(tmp_path, lab):
+    near, far = (f"%{end.interface}" for end in (lab.server, lab.client))
+    ip(lab.server, "address add fe80::1/64 dev DEV nodad")
+    ip(lab.client, "address add fe80::2/64 dev DEV nodad")
+    zone = '[[zone]]\norigin = "example.org."\n'
+    primary = Server(
+        tmp_path / "primary",
+        f"--listen=[fe80::2{far}]",
+        config=f'{zone}file = "example.org.zone"\nallow_transfer = ["fe80::1"]\n'
+        f'notify = ["fe80::1{far}"]',
+        listen=False,
+        wrapper=lab.client.command(),
+    )
+    write_zone(primary.folder)
+    config = f'{zone}primaries = [{{ address = "fe80::2{near}", source = "fe80::1{near}" }}]'
+    with primary, Server(tmp_path, "--mode", "userspace", config=config, lab=lab) as secondary:
+        eventually(lambda: secondary.addresses(WWW) == {"192.0.2.80"})
+        write_zone(primary.folder, "www A 192.0.2.81", serial=2)
+        primary.client.reload()
+        eventually(lambda: secondary.addresses(WWW) == {"192.0.2.81"})
