@@ -7,10 +7,11 @@
 #define HP_KNOWN_BYTES 32768
 
 /* Datagrams wait for Python in lanes that are served in turn, so a flood fills only its own.
- * There is one for each kind, and a second from HP_LANE_KNOWN on for known clients.
+ * There is one for each kind from each standing of client.
  */
-enum hp_lane { HP_LANE_PLAIN, HP_LANE_EXTRA, HP_LANE_NOTIFY, HP_LANE_UPDATE, HP_LANE_KNOWN };
-#define HP_LANES (2 * HP_LANE_KNOWN)
+enum hp_kind { HP_KIND_COSTLY, HP_KIND_NOTIFY, HP_KIND_UPDATE, HP_KIND_OTHER, HP_KIND_COUNT };
+enum hp_standing { HP_STANDING_KNOWN, HP_STANDING_QUIET, HP_STANDING_BUSY, HP_STANDING_COUNT };
+#define HP_LANES (HP_KIND_COUNT * HP_STANDING_COUNT)
 
 /* A bit for each hash of an address, set for primaries and for those who have shown a key. */
 struct hp_known {

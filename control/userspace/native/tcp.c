@@ -19,7 +19,6 @@
 /* More than may be open, since Python may still hold some that have been evicted. Two bytes each
  * must fit the pipes to and from Python. */
 #define MAX_CONNECTIONS 12000
-#define CLIENTS 16384 /* by hash; two that collide are one client */
 #define LENT_EACH 16
 #define SHARES 32 /* a client with more of the limit than one of these is evicted first */
 #define READ_SIZE 16384
@@ -272,13 +271,6 @@ static struct connection *find_room(struct tcp *tcp)
 	return connection;
 }
 
-/* An IPv4 address, or the IPv6 /56 that one site is given. */
-static u16 client_of(const struct tcp *tcp, const u64 address[2])
-{
-	u64 site = address[0] << 8, host = address[0] ? 0 : address[1];
-	return (hash_address(tcp->worker.setup.known->seed, site, host) >> 32) % CLIENTS;
-}
-
 static void admit(struct tcp *tcp, int fd, const union address *client)
 {
 	struct hp_tally *tally = tcp->worker.setup.tally;
@@ -297,7 +289,7 @@ static void admit(struct tcp *tcp, int fd, const union address *client)
 		.older = connection, .newer = connection, .fd = fd, .state = ACTIVE};
 	connection->query.client_port = unpack_address(connection->query.client, client);
 	connection->query.server_port = unpack_address(connection->query.server, &server);
-	connection->client = client_of(tcp, connection->query.client);
+	connection->client = client_of(tcp->worker.setup.known, connection->query.client);
 	tcp->held[connection->client]++;
 	note_progress(tcp, connection);
 	serve(tcp, connection);

@@ -2,10 +2,12 @@
 #include "worker.h"
 
 #include <sys/mman.h>
+#include <time.h>
 
 #include "known.h"
 
 #define BATCH 64
+#define QUIET_EACH_SECOND 30 /* datagrams for Python, from one client */
 #define STOP_TAG (~0ULL)
 
 struct slot {
@@ -14,12 +16,17 @@ struct slot {
 	_Alignas(struct cmsghdr) u8 control[CMSG_SPACE(sizeof(struct in6_pktinfo))];
 };
 
+struct passes {
+	u8 second, count;
+};
+
 struct udp {
 	struct hp_worker worker;
 	const struct hp_limit *limits;
 	u32 limit_count;
 	struct mmsghdr queries[BATCH], replies[BATCH];
 	struct slot slots[BATCH];
+	struct passes passes[CLIENTS];
 	_Alignas(64) u8 buffers[BATCH][MESSAGE_ROOM];
 };
 
@@ -84,14 +91,33 @@ static void describe(struct udp *udp, const struct hp_socket *socket, int index,
 		query->udp_limit = limit->udp_limit;
 }
 
-static enum hp_lane lane_of(const u8 *message, u32 length, int outcome)
+static enum hp_kind kind_of(const u8 *message, u32 length, int outcome)
 {
 	u32 opcode = length < 12 ? 0 : message[2] >> 3;
 
 	if (opcode == 4 || opcode == 5)
-		return opcode == 4 ? HP_LANE_NOTIFY : HP_LANE_UPDATE;
-	return outcome == HP_OUTCOME_PASS_NO_TEMPLATE || outcome == HP_OUTCOME_PASS_NSEC3_ITERATIONS ?
-		HP_LANE_PLAIN : HP_LANE_EXTRA;
+		return opcode == 4 ? HP_KIND_NOTIFY : HP_KIND_UPDATE;
+	if (outcome == HP_OUTCOME_PASS_NO_TEMPLATE || outcome == HP_OUTCOME_PASS_NSEC3_ITERATIONS)
+		return HP_KIND_COSTLY;
+	return HP_KIND_OTHER;
+}
+
+/* This counts the datagram. */
+static enum hp_standing standing_of(struct udp *udp, const u64 address[2])
+{
+	const struct hp_known *known = udp->worker.setup.known;
+	struct passes *passes = &udp->passes[client_of(known, address)];
+	struct timespec now;
+
+	if (is_known(known, address))
+		return HP_STANDING_KNOWN;
+	clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+	if (passes->second != (u8)now.tv_sec)
+		*passes = (struct passes){ now.tv_sec, 0 };
+	if (passes->count == QUIET_EACH_SECOND)
+		return HP_STANDING_BUSY;
+	passes->count++;
+	return HP_STANDING_QUIET;
 }
 
 /* The socket's buffer bounds the queue, so a flood of odd queries cannot delay ordinary ones. */
@@ -99,9 +125,8 @@ static void hand_over(struct hp_worker *worker, struct hp_handover *query, u8 *m
 {
 	struct iovec parts[] = {{query, sizeof(*query)}, {message, query->length}};
 	struct msghdr header = {.msg_iov = parts, .msg_iovlen = 2};
-	u32 lane = lane_of(message, query->length, outcome);
-	if (is_known(worker->setup.known, query->client))
-		lane += HP_LANE_KNOWN;
+	u32 lane = standing_of((struct udp *)worker, query->client) * HP_KIND_COUNT +
+		   kind_of(message, query->length, outcome);
 	if (sendmsg(worker->setup.handover[lane], &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0)
 		worker->setup.tally->overloaded++;
 }
