@@ -4,56 +4,60 @@
 #include "lookup.h"
 #include "synthesize.h"
 
-INLINE int is_listed(const struct hp_assembly *assembly, u32 ref)
+/* Finds the piece that depends on the name asked: a proof is left in w->link. */
+INLINE int find_variable(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 {
-	UNROLLED
-	for (int i = 0; i < HP_MAX_PIECES; i++)
-		if (unlikely(assembly->pieces[i] == ref))
-			return 1;
-	return 0;
-}
-
-INLINE int add_authority(ctx_t *ctx, struct work *w, u64 piece, u64 ref)
-{
-	const struct hp_fragment *fragment = object_at(ctx, ref);
-
-	if (unlikely(!ref || !fragment))
-		return 0;
-	w->stand_ins[piece] = ref;
-	w->counts += fragment->records * ONE_AUTHORITY;
-	w->reply_length += fragment->extent.length;
-	return 1;
-}
-
-/* Finds the pieces that the plan leaves open. Returns 0 if one cannot be had here. */
-INLINE int assemble(ctx_t *ctx, struct work *w, const struct hp_assembly *assembly)
-{
-	const struct hp_index *index = index_of(ctx, w);
 	const struct hp_zone_row *row;
-	u64 soa = assembly->soa, variable = assembly->variable;
+	const u32 *argument;
 
-	w->counts += assembly->authorities * ONE_AUTHORITY;
-	w->piece_count = assembly->count;
-	w->cut_piece = 0;
-	if (!(soa | variable))
-		return 1;
-	if (unlikely(!index || !(row = item_at(ctx, index->zones, assembly->zone, sizeof(*row)))))
-		return 0;
-	if (soa && unlikely(!add_authority(ctx, w, HP_PIECE_SOA, row->soa[masked(soa - 1, 1)])))
-		return 0;
-	if (!variable)
-		return 1;
-	if (unlikely(variable == HP_VARIABLE_CNAME))
-		return hp_make_cname(ctx, assembly->extra);
-	if (variable == HP_VARIABLE_NSEC)
+	if (plan->variable == HP_VARIABLE_NSEC3) {
+		if (unlikely(!(row = object_of_size(ctx, fresh(w->row), sizeof(*row))) || !hash_next_closer(ctx, w, row->hashing)))
+			return 0;
+	} else {
+		if (unlikely(!(argument = object_at(ctx, w->arguments + 4 * plan->argument))))
+			return 0;
+		if (unlikely(fresh(plan->variable) == HP_VARIABLE_CNAME))
+			return hp_make_cname(ctx, *argument);
+		w->link = *argument;
 		take_label_key(w);
-	else if (unlikely(!hash_next_closer(ctx, w, row->salt)))
-		return 0;
-	w->link = variable == HP_VARIABLE_NSEC ? assembly->extra : row->hashes;
+	}
 	search_tree(ctx, w);
-	w->stand_ins[HP_PIECE_PROOF] = 0;
-	return (w->link && is_listed(assembly, w->link)) ||
-	       add_authority(ctx, w, HP_PIECE_PROOF, w->link);
+	return fresh(w->link) != 0;
+}
+
+/* Lists the plan's fragments in w->pieces. Returns 0 if one cannot be had here. */
+INLINE int assemble(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
+{
+	w->piece_count = plan->count;
+	w->cut_piece = w->link = 0;
+	if (plan->variable && unlikely(!find_variable(ctx, w, plan)))
+		return 0;
+	for (u64 i = 0; i < HP_MAX_PIECES && i < fresh(w->piece_count); i++) {
+		u64 source = plan->pieces[i].source, ref;
+		const struct hp_fragment *fragment;
+		const u32 *listed;
+
+		if (unlikely(source - HP_SOURCE_PROOF < 2)) {
+			w->pieces[i] = ref = source == HP_SOURCE_PROOF ? w->link : PIECE_MADE;
+			w->counts += source == HP_SOURCE_PROOF ? 0 : ONE_ANSWER;
+			if (ref <= PIECE_MADE)
+				continue;
+		} else {
+			ref = source < HP_SOURCE_ARGUMENT ? w->row : w->arguments - 4 * HP_SOURCE_ARGUMENT;
+			if (unlikely(!(listed = object_of_size(ctx, ref + 4 * source, 4)) || !(ref = *listed)))
+				return 0;
+			ref += pinned((s64)pinned(ref - HP_REACH) >> 63) & w->arguments;
+			/* The proof that was searched for comes last, and is not sent twice. */
+			if (unlikely(ref == w->link))
+				w->link = 0;
+			w->pieces[i] = ref;
+		}
+		if (unlikely(!(fragment = object_at(ctx, ref))))
+			return 0;
+		w->reply_length += fragment->extent.length;
+		w->counts += (u64)fragment->records << (plan->pieces[i].section & 63);
+	}
+	return 1;
 }
 
 INLINE const struct hp_relocation *relocations_of(const struct hp_fragment *fragment)
@@ -67,13 +71,12 @@ STAGE int hp_shorten(ctx_t *ctx)
 	struct work *w = work_of(ctx);
 	const struct hp_fragment *fragment;
 	const struct hp_extent *cuts;
-	const u32 *pieces;
 	u32 others, ref;
 
-	if (!w || w->piece_count - 1 >= HP_MAX_PIECES || !(pieces = object_at(ctx, w->body)))
+	if (!w || w->piece_count - 1 >= HP_MAX_PIECES)
 		return 0;
-	ref = pieces[masked(w->piece_count - 1, HP_MAX_PIECES - 1)];
-	if (ref < HP_REACH || !(fragment = object_at(ctx, ref)))
+	ref = w->pieces[masked(w->piece_count - 1, HP_MAX_PIECES - 1)];
+	if (ref <= PIECE_MADE || !(fragment = object_at(ctx, ref)))
 		return 0;
 	others = w->reply_length - fragment->extent.length;
 	cuts = (const void *)(relocations_of(fragment) +

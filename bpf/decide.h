@@ -5,6 +5,7 @@
 #include "parse.h"
 #include "rate.h"
 
+#define RCODE_SERVFAIL 2
 #define RCODE_REFUSED 5
 #define CLASS_ANY 255
 
@@ -30,39 +31,40 @@ INLINE int refuse(struct work *w)
 
 INLINE int follow_plan(ctx_t *ctx, struct work *w, u64 ref)
 {
-	const struct hp_plan *plan = object_at(ctx, ref);
-	const struct hp_assembly *assembly;
+	const struct hp_plan *plan;
 
-	if (unlikely(!ref || !plan))
-		return end_as(PASS_NO_TEMPLATE);
-	w->outcome = plan->outcome;
-	w->counts = plan->answers * ONE_ANSWER + plan->additionals;
-	w->reply_length += plan->length;
-	if (likely(plan->form == HP_FORM_WHOLE)) {
+	if (likely(ref == WHOLE)) {
 		w->flags = FLAG_AA;
-		w->body = ref;
+		w->outcome = HP_OUTCOME_ANSWER;
 		w->piece_count = BODY_WHOLE;
 		return GO_ON;
 	}
+	if (unlikely(ref < WHOLE)) {
+		if (ref == OUTSIDE)
+			return refuse(w);
+		w->flags = RCODE_SERVFAIL << 8;
+		w->outcome = HP_OUTCOME_SERVFAIL;
+		return ref == EXPIRED ? GO_ON : end_as(PASS_NO_TEMPLATE);
+	}
+	if (unlikely(!(plan = object_at(ctx, ref))))
+		return end_as(PASS_NO_TEMPLATE);
+	w->outcome = plan->outcome;
+	w->flags = plan->flags;
 	if (unlikely(plan->form == HP_FORM_PASS))
 		return plan->outcome == HP_OUTCOME_PASS_NSEC3_ITERATIONS ?
 			       HP_OUTCOME_PASS_NSEC3_ITERATIONS : HP_OUTCOME_PASS_NO_TEMPLATE;
-	assembly = (const void *)(plan + 1);
-	w->flags = assembly->flags;
-	if (unlikely(w->is_stream && (plan->form == HP_FORM_TOO_LONG || assembly->abridged)))
+	if (unlikely(w->is_stream && (plan->form == HP_FORM_TOO_LONG || plan->abridged)))
 		return end_as(PASS_NO_TEMPLATE);
 	if (unlikely(plan->form == HP_FORM_TOO_LONG)) {
 		truncate_reply(w, HP_OUTCOME_TRUNCATED);
 		return GO_ON;
 	}
-	w->body = ref + sizeof(*plan) + __builtin_offsetof(struct hp_assembly, pieces);
-	return likely(assemble(ctx, w, assembly)) ? GO_ON : end_as(PASS_NO_TEMPLATE);
+	return likely(assemble(ctx, w, plan)) ? GO_ON : end_as(PASS_NO_TEMPLATE);
 }
 
 INLINE int choose_body(ctx_t *ctx, struct work *w, const struct hp_index *index)
 {
 	u32 type = fresh(w->type);
-	u64 plan;
 
 	if (unlikely(w->edns_version)) {
 		w->flags = w->options_length = 0;
@@ -85,8 +87,9 @@ INLINE int choose_body(ctx_t *ctx, struct work *w, const struct hp_index *index)
 		w->outcome = HP_OUTCOME_IDENTITY;
 		return GO_ON;
 	}
-	plan = pinned(find_plan(ctx, w, index));
-	return likely(plan != OUTSIDE) ? follow_plan(ctx, w, plan) : refuse(w);
+	w->is_late = index->deadline &&
+		     coarse_clock(w) + shared_of(ctx)->clock_offset >= fresh(index->deadline) * 1000000000ULL;
+	return follow_plan(ctx, w, find_plan(ctx, w, index));
 }
 
 /* The reply's OPT record, once its outcome is known. */

@@ -3,6 +3,7 @@
 #include "hash.h"
 #include "store.h"
 
+#define TYPE_DS 43
 #define TYPE_ANY 255
 #define INLINE_PROBES 2
 
@@ -107,52 +108,88 @@ INLINE int find_encloser(ctx_t *ctx, struct work *w, const struct hp_index *inde
 	return step == FOUND;
 }
 
-/* The plan of the entry that serves the query, or 0. `list_ref` is the ref of `list`. */
-INLINE u64 choose_entry(const struct work *w, const struct hp_entry *list, u64 list_ref, u64 count)
+/* The first of a list of wholes or of choices that serves the query, or null. They open alike. */
+INLINE const void *first_serving(const struct work *w, const void *list, u64 count, u64 most)
 {
-	u64 type = w->type, wanted = HP_SERVES_PLAIN, cared = 0xffff;
+	u64 wanted = HP_SERVES_PLAIN << 16, cared = 0xffff;
 
-	if (unlikely(type == TYPE_ANY))
-		wanted = HP_SERVES_ANY_PLAIN, cared = 0;
-	wanted = pinned(wanted << w->dnssec);
+	if (unlikely(w->type == TYPE_ANY))
+		wanted = HP_SERVES_ANY_PLAIN << 16, cared = 0;
+	cared = pinned(cared | (wanted <<= w->dnssec));
+	wanted = pinned(wanted | (w->type & cared));
 	count = loop_limit(count);
-	for (u64 i = 0; i < HP_MAX_ENTRIES && i < count; i++) {
-		if (likely(!((list[i].type ^ type) & cared) && (list[i].serves & wanted))) {
-			u64 plan = list[i].plan;
-
-			return likely(plan < HP_REACH) ? list_ref + plan : plan;
-		}
-	}
+	for (u64 i = 0; i < most && i < count; i++)
+		if (likely((AT32(list + 8 * i) & cared) == wanted))
+			return not_null(list + 8 * i);
 	return 0;
 }
 
-#define OUTSIDE 1 /* in place of a plan's ref: no zone holds the name */
+INLINE u64 row_of(const struct hp_index *index, const struct hp_record *record)
+{
+	return index->zones + (record->marks >> HP_RECORD_ZONE_SHIFT) * sizeof(struct hp_zone_row);
+}
 
-/* Returns 0 if the store is unsound. */
+/* Gives DS at an apex to the parent's record, if there is one. Returns whether the zone is in time. */
+STAGE int hp_choose_zone(ctx_t *ctx)
+{
+	struct work *w = work_of(ctx);
+	const struct hp_index *index = w ? index_of(ctx, w) : 0;
+	const struct hp_record *record;
+	const struct hp_zone_row *row;
+
+	if (!index || !(record = object_at(ctx, w->record)) || !(row = object_of_size(ctx, row_of(index, record), sizeof(*row))))
+		return 0;
+	if (w->type == TYPE_DS && !w->encloser && record->marks & HP_RECORD_APEX && row->cut &&
+	    (!(record = object_at(ctx, w->record = row->cut)) || !(row = object_of_size(ctx, row_of(index, record), sizeof(*row)))))
+		return 0;
+	return !row->deadline || unix_time(ctx, w) < fresh(row->deadline);
+}
+
+/* In place of a plan's ref. */
+enum { UNSOUND, OUTSIDE, EXPIRED, WHOLE };
+
+INLINE u64 take_whole(struct work *w, const struct hp_whole *whole, u64 list)
+{
+	w->body = list + 4 * whole->at;
+	w->reply_length += w->body_length = whole->length;
+	w->body_sum = whole->sum;
+	w->counts = (whole->counts * (u64)(1 + ONE_ANSWER * 16) >> 4) & (15 * ONE_ANSWER | 15);
+	return WHOLE;
+}
+
 INLINE u64 find_plan(ctx_t *ctx, struct work *w, const struct hp_index *index)
 {
-	u64 length = masked(fresh(w->name_length), 255), plan;
+	u64 length = masked(fresh(w->name_length), 255), offset, count;
+	const struct hp_choice *choice;
 	const struct hp_record *record;
+	const struct hp_whole *whole;
 	const struct hp_rest *rest;
-	const struct hp_entry *below;
 
 	w->encloser = 0;
-	if (w->labels <= index->depth && index->lengths[length] &&
-	    probe(ctx, w, index, w->name, length, w->hash)) {
-		u64 ref = fresh(w->record), offset = sizeof(*record) + masked(fresh(w->name_length) + 7, 504);
-
-		if (unlikely(!(record = object_at(ctx, ref))))
-			return 0;
-		if (likely(plan = choose_entry(w, (const void *)record + offset, ref + offset, record->entries)))
-			return plan;
-		return (rest = object_at(ctx, record->rest)) ? rest->other[masked(w->dnssec, 1)] : 0;
-	}
-	if (!find_encloser(ctx, w, index))
+	if (!(w->labels <= index->depth && index->lengths[length] && probe(ctx, w, index, w->name, length, w->hash)) &&
+	    !find_encloser(ctx, w, index))
 		return OUTSIDE;
-	if (unlikely(!(record = object_at(ctx, fresh(w->record))) || !(rest = object_at(ctx, record->rest))))
-		return 0;
-	if (rest->below_entries && (below = object_at(ctx, rest->below)) &&
-	    (plan = choose_entry(w, below, rest->below, rest->below_entries)))
-		return plan;
-	return rest->below_other[masked(w->dnssec, 1)];
+	if (unlikely(!(record = object_at(ctx, fresh(w->record)))))
+		return UNSOUND;
+	/* As one test, which is nearly always false, though each half of it is often true. */
+	if (unlikely(pinned((w->type ^ TYPE_DS) | (~record->marks & HP_RECORD_APEX)) == 0 || w->is_late)) {
+		if (!hp_choose_zone(ctx))
+			return EXPIRED;
+		if (!(record = object_at(ctx, fresh(w->record))))
+			return UNSOUND;
+	}
+	offset = sizeof(*record) + masked(fresh(w->name_length) - fresh(w->encloser) + 7, 504);
+	count = record->marks & HP_MAX_WHOLES;
+	if (!fresh(w->encloser) && (whole = first_serving(w, (const void *)record + offset, count, HP_MAX_WHOLES)))
+		return take_whole(w, whole, w->record + offset);
+	w->arguments = w->record + offset + count * sizeof(*whole);
+	w->row = row_of(index, record);
+	if (unlikely(!(rest = object_at(ctx, record->rest))))
+		return UNSOUND;
+	if (fresh(w->encloser)) {
+		choice = rest->below ? first_serving(w, rest->choices + masked(rest->own, HP_MAX_CHOICES), rest->below, HP_MAX_CHOICES) : 0;
+		return choice ? choice->plan : rest->below_other[masked(w->dnssec, 1)];
+	}
+	choice = rest->own ? first_serving(w, rest->choices, rest->own, HP_MAX_CHOICES) : 0;
+	return choice ? choice->plan : rest->other[masked(w->dnssec, 1)];
 }

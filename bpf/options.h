@@ -114,7 +114,7 @@ STAGE int hp_options(ctx_t *ctx)
 		return outcome;
 	if (fresh(w->wants_cookie)) {
 		note_addresses(ctx, w);
-		renew_cookie(w, settings, (coarse_clock(w) + shared_of(ctx)->clock_offset) / 1000000000);
+		renew_cookie(w, settings, unix_time(ctx, w));
 	}
 	write_options(w, settings);
 	return GO_ON;

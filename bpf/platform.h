@@ -110,6 +110,11 @@ INLINE const struct hp_settings *settings_of(ctx_t *ctx)
 	return &shared->settings[masked(fresh(shared->live), 1)];
 }
 
+INLINE u32 unix_time(ctx_t *ctx, struct work *w __attribute__((unused)))
+{
+	return (coarse_clock(w) + shared_of(ctx)->clock_offset) / 1000000000;
+}
+
 #define has_bytes(at, size, end) likely(pinned((at) + (size)) <= (end))
 
 /* `size` bytes of the packet at `base + offset`, or null if it ends sooner. */

@@ -57,7 +57,7 @@ INLINE int append(struct cursor *cursor, const u8 *from, u64 length, u64 most, u
 	return copy(to, from, length, most, cursor->end);
 }
 
-/* One addition for each pointer. A Relocation is read as one word, with the pointer on top. */
+/* One addition for each pointer. A relocation is read as one word, with the pointer on top. */
 INLINE int relocate(u8 *to, const u8 *end, const u8 *table, s64 count, u64 by_question, u64 further)
 {
 	u8 *after = pinned(to + 2);
@@ -78,12 +78,10 @@ INLINE int relocate(u8 *to, const u8 *end, const u8 *table, s64 count, u64 by_qu
 INLINE int place(struct work *w, struct cursor *cursor, const struct hp_fragment *fragment, u64 number)
 {
 	u64 extent = AT64(&fragment->extent), count = fragment->extent.relocations;
-	u64 start = cursor->position, question_end = fresh(w->question_end), by_question, further;
+	u64 start = cursor->position, by_question = fresh(w->question_end), further = start - by_question;
 
 	if (unlikely(fresh(w->cut_piece) == number + 1))
 		extent = AT64(&w->cut), count = w->cut.relocations;
-	by_question = question_end - fragment->base;
-	further = start - question_end;
 	return append(cursor, (const u8 *)(fragment + 1), extent & 0xffff, 2048,
 		      (extent >> 16 & 0xffff) + by_question * (extent >> 32 & 0xffff) + further * (extent >> 48)) &&
 	       relocate(cursor->message + masked(start, 0x3fff), cursor->end, (const u8 *)relocations_of(fragment),
@@ -97,23 +95,17 @@ INLINE int append_made(const struct work *w, struct cursor *cursor)
 
 INLINE int place_pieces(ctx_t *ctx, struct work *w, struct cursor *cursor)
 {
-	const u32 *pieces = object_at(ctx, fresh(w->body));
-
-	if (unlikely(!pieces))
-		return 0;
 	for (u64 i = 0; i < HP_MAX_PIECES && i < fresh(w->piece_count); i++) {
 		const struct hp_fragment *fragment;
-		u64 ref = pieces[i];
+		u64 ref = w->pieces[i];
 
 		w->position = cursor->position; /* through memory, so that the verifier's paths merge */
 		cursor->position = fresh(w->position);
-		if (unlikely(ref == HP_PIECE_CNAME)) {
-			if (!append_made(w, cursor))
+		if (unlikely(ref <= PIECE_MADE)) {
+			if (ref && !append_made(w, cursor))
 				return 0;
 			continue;
 		}
-		if (ref < HP_PIECE_CNAME && !(ref = w->stand_ins[ref]))
-			continue;
 		if (unlikely(!(fragment = object_at(ctx, ref)) || !place(w, cursor, fragment, i)))
 			return 0;
 	}
@@ -122,13 +114,13 @@ INLINE int place_pieces(ctx_t *ctx, struct work *w, struct cursor *cursor)
 
 INLINE int write_body(ctx_t *ctx, struct work *w, struct cursor *cursor)
 {
-	const struct hp_plan *plan;
+	const u8 *body;
 	u32 kind = fresh(w->piece_count);
 
 	if (kind != BODY_WHOLE)
 		return unlikely(kind == BODY_MADE) ? append_made(w, cursor) : !kind || place_pieces(ctx, w, cursor);
-	plan = object_at(ctx, w->body);
-	return likely(plan) && append(cursor, (const u8 *)(plan + 1), plan->length, 2048, plan->sum);
+	body = object_at(ctx, w->body);
+	return likely(body) && append(cursor, body, w->body_length, 256, w->body_sum);
 }
 
 INLINE int write_opt(ctx_t *ctx, struct work *w, struct cursor *cursor)

@@ -1,6 +1,6 @@
 /*
- * From a ref to an address. `object_at` allows HP_REACH bytes to be read, and `item_at` one item of
- * a table, whose size is a power of two. Both give null outside the store.
+ * From a ref to an address. `object_at` allows HP_REACH bytes to be read, and `object_of_size` one
+ * item of a table, whose size is a power of two. Both give null outside the store.
  */
 #pragma once
 #include "platform.h"
@@ -26,7 +26,7 @@ INLINE const void *reach_at(u32 ref, u64 size)
 }
 
 #define object_at(ctx, ref) ((void)(ctx), reach_at(ref, HP_REACH))
-#define item_at(ctx, table, number, size) ((void)(ctx), reach_at((table) + (number) * (size), size))
+#define object_of_size(ctx, ref, size) ((void)(ctx), reach_at(ref, size))
 
 #else
 #ifdef __bpf__
@@ -43,8 +43,10 @@ INLINE const void *object_at(ctx_t *ctx, u64 ref)
 	return likely(ref <= last_ref(ctx)) ? not_null(store_of(ctx) + ref) : 0;
 }
 
-#define item_at(ctx, table, number, size) object_at(ctx, (table) + (u64)(number) * (size))
+#define object_of_size(ctx, ref, size) object_at(ctx, ref)
 #endif
+
+#define item_at(ctx, table, number, size) object_of_size(ctx, (table) + (u64)(number) * (size), size)
 
 /* The header and both indexes lie in the first HP_REACH bytes. */
 INLINE const void *front_at(ctx_t *ctx, u64 ref)

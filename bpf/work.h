@@ -1,7 +1,7 @@
 /* All that is known about the query in hand. There is one of these for each CPU or thread. */
 #pragma once
 #include "abi.h"
-#include "layout.h"
+#include "layout_api.h"
 
 /* Header flags, as the second word lies in memory. */
 #define FLAG_RD 0x0001
@@ -35,9 +35,10 @@
 #define BODY_WHOLE 255
 #define BODY_MADE 254 /* only the record in `made` */
 
-/* What one record in each section adds to `work.counts`. */
-#define ONE_ANSWER (1ULL << 32)
-#define ONE_AUTHORITY (1ULL << 16)
+#define PIECE_MADE 1
+
+/* What one record in the answer section adds to `work.counts`. */
+#define ONE_ANSWER (1ULL << HP_SECTION_ANSWER)
 
 struct work {
 	struct hp_counters counters;
@@ -61,7 +62,8 @@ struct work {
 
 	/* The lookup. */
 	u32 index; /* the ref of the one version that this query sees */
-	u32 record;
+	u32 record, arguments, row; /* refs */
+	u32 is_late; /* some zone is past its deadline */
 	u32 encloser, next_closer; /* where in `name` the record's name starts, and the label before */
 	u32 labels; /* from `encloser` on */
 	u32 link, key_at, key_left; /* the search for a proof */
@@ -71,10 +73,10 @@ struct work {
 	u32 outcome, flags;
 	u32 extended_rcode, has_valid_cookie;
 	u64 counts; /* the header's last three, as one number */
-	u32 body; /* the ref of a WHOLE Plan, or of an Assembly's pieces */
+	u32 body, body_length, body_sum; /* of a whole */
 	u32 piece_count; /* or one of the BODY_ kinds */
 	u32 reply_length, opt_length, opt_sum, position;
-	u32 stand_ins[HP_PIECE_CNAME]; /* for each Piece, a Fragment's ref, or 0 to leave it out */
+	u32 pieces[HP_MAX_PIECES]; /* a fragment's ref, PIECE_MADE, or 0 to leave it out */
 	u64 sum, pseudo_sum;
 	u32 cut_piece; /* 1 + the number of the piece of which only `cut` is sent, or 0 */
 	_Alignas(8) struct hp_extent cut;

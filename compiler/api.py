@@ -9,12 +9,14 @@ import dns.exception
 import dns.message
 import dns.rdatatype
 
-from .answers.render import MAX_MESSAGE, render
+from .answers.render import HEADER_SIZE, MAX_MESSAGE, render
 from .answers.resolver import resolve
-from .store.image import Image, ImageError, compile_image, load_image
-from .store.template import HEADER_SIZE
+from .store import image_file
+from .store.image import compile_image
+from .store.image_file import ImageError
 from .text.zonefile import ZoneError, read_zone
-from .zone.name import fold, from_text, to_text
+from .zone.name import Name, fold, from_text, to_text
+from .zone.zone import Zone
 
 __all__ = ["ImageError", "ZoneError", "ZoneImage"]
 
@@ -24,7 +26,7 @@ _Path: TypeAlias = str | os.PathLike[str]
 class ZoneImage:
     """Compiled zones. Make one with `compile` or `load`."""
 
-    _image: Image
+    _zones: Mapping[Name, Zone]
     warnings: tuple[str, ...] = ()  # from reading the zone files, as FILE:LINE: cause
 
     @classmethod
@@ -41,7 +43,7 @@ class ZoneImage:
         else:
             read = [read_zone(Path(file)) for file in files]
         self = cls()
-        self._image = compile_image(each.zone for each in read)
+        self._zones = compile_image(each.zone for each in read).zones  # which proves that they fit
         self.warnings = tuple(str(warning) for each in read for warning in each.warnings)
         return self
 
@@ -49,17 +51,17 @@ class ZoneImage:
     def load(cls, path: _Path) -> Self:
         """Raises ImageError for a file that is damaged or comes from a newer release."""
         self = cls()
-        self._image = load_image(path)
+        self._zones = image_file.read(Path(path))
         return self
 
     def save(self, path: _Path) -> None:
         """Write the file that `hairpin serve --image` takes, replacing `path` atomically."""
-        self._image.save(path)
+        image_file.write(Path(path), self._zones)
 
     @property
     def serials(self) -> dict[str, int | None]:
         """Each zone's origin, with its SOA serial."""
-        return {to_text(origin): zone.serial for origin, zone in self._image.zones.items()}
+        return {to_text(origin): zone.serial for origin, zone in self._zones.items()}
 
     def query(self, name: str, rdtype: str = "A", *, dnssec: bool = False) -> dns.message.Message:
         """The records that a server would send over TCP. Raises ValueError for a bad question."""
@@ -71,5 +73,5 @@ class ZoneImage:
         if dns.rdatatype.is_metatype(qtype) and qtype != dns.rdatatype.ANY:
             raise ValueError(f"cannot ask for {name} {rdtype}: that type names no data")
         question = query[HEADER_SIZE:]
-        answer = resolve(self._image.zones, fold(question[:-4]), qtype, dnssec)
+        answer = resolve(self._zones, fold(question[:-4]), qtype, dnssec)
         return dns.message.from_wire(render(query, question, answer, b"", MAX_MESSAGE)[1])

@@ -20,7 +20,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parent))  # setup.py runs this f
 
 from bindings import Bindings
 from c_declarations import QUICK, Declarations, Unsupported, probe
-from layout_header import write_layout
 from pycparser.c_parser import ParseError
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,16 +30,12 @@ WARNINGS = ("-Wall", "-Wextra", "-Werror")
 HOST = ("-target", f"{platform.machine()}-linux-gnu.2.28", "-fPIC")
 
 
-def write_headers(folder: Path) -> None:
-    write_layout(ROOT / "compiler/store/layout.py", folder)
+def _include_folders() -> list[Path]:
+    return [*sorted(ROOT.glob("compiler/**/native")), ROOT / "bpf", ROOT / "bpf/native"]
 
 
-def _include_folders(headers: Path) -> list[Path]:
-    return [headers, *sorted(ROOT.glob("compiler/**/native")), ROOT / "bpf", ROOT / "bpf/native"]
-
-
-def include_flags(headers: Path = WORK) -> list[str]:
-    return [f"-I{folder}" for folder in _include_folders(headers)]
+def include_flags() -> list[str]:
+    return [f"-I{folder}" for folder in _include_folders()]
 
 
 def _bpf_flags() -> list[str]:
@@ -57,7 +52,7 @@ def _bpf_flags() -> list[str]:
 
 
 def _with_includes(sources: Sequence[Path]) -> list[Path]:
-    found, folders = list(sources), _include_folders(WORK)
+    found, folders = list(sources), _include_folders()
     for file in found:
         if file.suffix != ".o":
             for name in re.findall(r'#\s*include "(.*)"', file.read_text()):
@@ -125,7 +120,6 @@ def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
     if unknown := set(packages) - set(PACKAGES):
         sys.exit(f"no package named {min(unknown)}; choose from {', '.join(PACKAGES)}")
     WORK.mkdir(parents=True, exist_ok=True)
-    write_headers(WORK)
     built: list[Path] = []
     with ThreadPoolExecutor(2) as pool:
         for package in packages:

@@ -37,7 +37,7 @@ def zone(tmp_path):
 
 def test_zones_too_large_for_the_store_leave_no_image(zone, tmp_path):
     """With the limit lowered, since reaching the real one takes over 8 GiB."""
-    lowered = f"from hairpin.compiler import store; store.MAX_SIZE = 2 << 20; {HAIRPIN[-1]}"
+    lowered = f"import hairpin.compiler.store.layout as it; it.MAX_SIZE = 2 << 20; {HAIRPIN[-1]}"
     file = zone("$GENERATE 1-40000 h$ A 192.0.2.1")
     done = run_capped(sys.executable, "-c", lowered, "compile", file, "-o", tmp_path / "image")
     assert done.returncode == 1

@@ -1,7 +1,7 @@
 /* The packet path for one DNS message, as the userspace tier calls it. */
 #pragma once
 #include "abi.h"
-#include "layout.h"
+#include "layout_api.h"
 
 /* Ports are in host order. */
 struct hp_call {

@@ -4,15 +4,15 @@ import hashlib
 from base64 import b32hexencode
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 from hairpin.compiler.zone.name import WILDCARD_LABEL, Name, from_sort_key, parent, sort_key
 from hairpin.compiler.zone.rrset import NSEC, NSEC3, NSEC3PARAM, RRSIG, find, unpack_node
 from hairpin.compiler.zone.zone import Zone
 
-from .answer import Item, Role
-from .view import SUBTREE, View
+from .answer import Item
+from .view import View
 
 _SHA1 = 1
 PAST_THE_END = b"\xff" * 64  # above every sort key, since no label is this long
@@ -62,8 +62,6 @@ class Chain:
     def __init__(self, view: View) -> None:
         self.view = view
         self.table = view.zone.names
-        self._last: tuple[Name, Item | None] | None = None
-        self._covering: dict[bytes, Item | None] = {}  # for rows found to be outside the chain
 
     def _belongs(self, owner: Name, rdata: bytes) -> bool:
         return True
@@ -75,49 +73,24 @@ class Chain:
             if rrset := find(node, self.rtype):
                 owner = from_sort_key(key)
                 if any(self._belongs(owner, rdata) for rdata in rrset.rdatas):
-                    yield Item(owner, rrset, find(node, RRSIG, self.rtype), Role.PROOF)
+                    yield Item(owner, rrset, find(node, RRSIG, self.rtype))
 
-    def _search(self, owner: Name) -> Item | None:
-        """No row is passed over twice: in a zone that is still being signed, gaps are vast."""
-        passed = []
-        item = None
-        ring = map(self.table.items_before, (sort_key(owner) + b"\0", PAST_THE_END))
-        for key, packed in chain.from_iterable(ring):
-            if key in self._covering:
-                item = self._covering[key]
-                break
-            if item := next(self.links([(key, packed)]), None):
-                break
-            passed.append(key)
-        self._covering.update(dict.fromkeys(passed, item))
-        return item
-
-    def at_or_before(self, owner: Name, role: Role = Role.PROOF) -> list[Item]:
+    def at_or_before(self, owner: Name) -> list[Item]:
         """The record that matches or covers `owner`; the chain is a ring."""
-        if self._last is None or self._last[0] != owner:
-            self._last = owner, self._search(owner)
-        if (item := self._last[1]) is None:
-            return []
-        self.view.reads.add((item.owner, self.rtype))
-        return [Item(item.owner, item.rrset, item.signatures, role)]
+        ring = map(self.table.items_before, (sort_key(owner) + b"\0", PAST_THE_END))
+        return list(islice(self.links(chain.from_iterable(ring)), 1))
 
     def no_data(self, name: Name) -> list[Item]:
-        own = self.view.item(name, NSEC, True, Role.PROOF)
-        return [own] if own else self.at_or_before(name)
+        return self.at_or_before(name)
 
-    def no_closer_match(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        if self.view.has_children(encloser):
-            return self.at_or_before(name, role)
-        # Every name below a leaf falls in the same gap.
-        self.view.reads.add((encloser, SUBTREE))
-        return self.no_data(encloser)
+    def no_closer_match(self, name: Name, encloser: Name) -> list[Item]:
+        return self.at_or_before(name)
 
-    def no_name(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        wildcard = self.no_closer_match(WILDCARD_LABEL + encloser, encloser, Role.PROOF)
-        return wildcard + self.no_closer_match(name, encloser, role)
+    def no_name(self, name: Name, encloser: Name) -> list[Item]:
+        return self.at_or_before(name) + self.at_or_before(WILDCARD_LABEL + encloser)
 
-    def no_wildcard_data(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        return self.no_data(WILDCARD_LABEL + encloser) + self.no_closer_match(name, encloser, role)
+    def no_wildcard_data(self, name: Name, encloser: Name) -> list[Item]:
+        return self.no_data(WILDCARD_LABEL + encloser) + self.no_closer_match(name, encloser)
 
 
 class HashedChain(Chain):
@@ -149,26 +122,25 @@ class HashedChain(Chain):
                 return name, found
             name = parent(name)
 
-    def _enclosed(self, name: Name, encloser: Name, role: Role) -> tuple[Name, list[Item]]:
+    def _enclosed(self, name: Name, encloser: Name) -> tuple[Name, list[Item]]:
         provable, match = self._provable(encloser)
-        role = role if provable == encloser else Role.PROOF
-        return provable, match + self.no_closer_match(name, provable, role)
+        return provable, match + self.no_closer_match(name, provable)
 
     def no_data(self, name: Name) -> list[Item]:
         provable, match = self._provable(name)
         if provable == name:
             return match
-        return match + self.no_closer_match(name, provable, Role.PROOF)
+        return match + self.no_closer_match(name, provable)
 
-    def no_closer_match(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        return self.at_or_before(self._owner(_next_closer(name, encloser)), role)
+    def no_closer_match(self, name: Name, encloser: Name) -> list[Item]:
+        return self.at_or_before(self._owner(_next_closer(name, encloser)))
 
-    def no_name(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        provable, proofs = self._enclosed(name, encloser, role)
+    def no_name(self, name: Name, encloser: Name) -> list[Item]:
+        provable, proofs = self._enclosed(name, encloser)
         return self.at_or_before(self._owner(WILDCARD_LABEL + provable)) + proofs
 
-    def no_wildcard_data(self, name: Name, encloser: Name, role: Role) -> list[Item]:
-        return self.no_data(WILDCARD_LABEL + encloser) + self._enclosed(name, encloser, role)[1]
+    def no_wildcard_data(self, name: Name, encloser: Name) -> list[Item]:
+        return self.no_data(WILDCARD_LABEL + encloser) + self._enclosed(name, encloser)[1]
 
 
 def chain_of(view: View) -> Chain | None:

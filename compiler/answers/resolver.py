@@ -1,8 +1,8 @@
-"""The single statement of what the right answer is. Every template is made from it."""
+"""The single statement of what the right answer is. The store is tested against it."""
 
 from collections.abc import Mapping
 
-from hairpin.compiler.store.layout import Outcome
+from hairpin.compiler._c import Outcome
 from hairpin.compiler.zone.name import (
     MAX_LENGTH,
     ROOT,
@@ -22,6 +22,7 @@ from hairpin.compiler.zone.rrset import (
     MX,
     NS,
     NSEC,
+    NSEC3,
     RRSIG,
     SOA,
     SRV,
@@ -31,18 +32,19 @@ from hairpin.compiler.zone.rrset import (
 )
 from hairpin.compiler.zone.zone import Zone
 
-from .answer import NXDOMAIN, REFUSED, SERVFAIL, YXDOMAIN, Answer, Item, Role
+from .answer import NXDOMAIN, REFUSED, SERVFAIL, YXDOMAIN, Answer, Item
 from .denial import chain_of
 from .view import Place, View
 
 MAX_CHAIN = 32  # CNAMEs in one reply; the client's resolver carries on from the last
 
 # Where in its data a record names the host whose addresses are worth adding.
-_HOST_OFFSET = {NS: 0, MX: 2, SRV: 6}
+_SERVICES = (64, 65)  # SVCB and HTTPS
+_HOST_OFFSET = {NS: 0, MX: 2, SRV: 6, **dict.fromkeys(_SERVICES, 2)}
 
 
 def enclosing_zone(zones: Mapping[Name, Zone], name: Name) -> Zone | None:
-    return next((zones[suffix] for suffix in suffixes(name) if suffix in zones), None)
+    return next(filter(None, map(zones.get, suffixes(name))), None)
 
 
 def answering_zone(zones: Mapping[Name, Zone], qname: Name, qtype: int) -> Zone | None:
@@ -70,7 +72,6 @@ def negative_soa(zone: Zone, dnssec: bool) -> Item:
         zone.origin,
         zone.soa._replace(ttl=ttl),
         signatures._replace(ttl=ttl) if signatures else None,
-        Role.NEGATIVE_SOA,
     )
 
 
@@ -85,16 +86,15 @@ class Resolver:
     def resolve(self, qname: Name, qtype: int, dnssec: bool) -> Answer:
         origin = self.view.origin
         if not self._soa:
-            return Answer(SERVFAIL, False, Outcome.SERVFAIL, origin)
+            return Answer(SERVFAIL, False, Outcome.SERVFAIL)
         visited = [qname]
-        reply = Answer(origin=origin, visited=visited)
+        reply = Answer()
         dnssec = dnssec and self.view.signed
         while target := self._step(reply, visited[-1], qtype, dnssec):
             if target in visited or len(visited) == MAX_CHAIN or not is_within(target, origin):
                 break
             visited.append(target)
-        if len(reply.authority) > 1:
-            reply.authority = sorted(dict.fromkeys(reply.authority), key=_authority_order)
+        reply.authority = sorted(dict.fromkeys(reply.authority), key=_is_proof)
         return reply
 
     def _step(self, reply: Answer, name: Name, qtype: int, dnssec: bool) -> Name | None:
@@ -106,11 +106,10 @@ class Resolver:
             self._refer(reply, reached, dnssec)
             return None
         chain = self.chain if dnssec else None
-        role = Role.PROOF if reply.answer else Role.QUERY_PROOF
         source = name if place is not Place.MISSING else WILDCARD_LABEL + reached
         if place is Place.MISSING and not self.view.exists(source):
             reply.rcode = NXDOMAIN
-            proofs = chain.no_name(name, reached, role) if chain else []
+            proofs = chain.no_name(name, reached) if chain else []
             self._deny(reply, Outcome.NXDOMAIN, dnssec, proofs)
             return None
 
@@ -120,12 +119,12 @@ class Resolver:
             if chain and source == name:
                 proofs = chain.no_data(name)
             elif chain:
-                proofs = chain.no_wildcard_data(name, reached, role)
+                proofs = chain.no_wildcard_data(name, reached)
             self._deny(reply, Outcome.NODATA, dnssec, proofs)
             return None
         if source != name:
-            items = [item._replace(owner=name, role=Role.EXPANDED) for item in items]
-            reply.authority += chain.no_closer_match(name, reached, role) if chain else []
+            items = [item._replace(owner=name) for item in items]
+            reply.authority += chain.no_closer_match(name, reached) if chain else []
             if not reply.answer:
                 reply.outcome = Outcome.WILDCARD
         # A chain may come back to ask for the DNAME that it passed through.
@@ -134,7 +133,7 @@ class Resolver:
         if rrset.rtype == CNAME and qtype not in (CNAME, ANY):
             return fold(rrset.rdatas[0])
         if qtype in _HOST_OFFSET:
-            self._add_addresses(reply, rrset, dnssec)
+            self._add_addresses(reply, items[0], dnssec)
         return None
 
     def _data(self, name: Name, qtype: int, dnssec: bool) -> list[Item]:
@@ -166,7 +165,7 @@ class Resolver:
             reply.rcode = YXDOMAIN
             return None
         cname = RRset(CNAME, 0, dname.rrset.ttl, (target,))
-        reply.answer.append(Item(name, cname, None, Role.SYNTHESIZED))
+        reply.answer.append(Item(name, cname))
         return None if qtype in (CNAME, ANY) else target
 
     def _refer(self, reply: Answer, cut: Name, dnssec: bool) -> None:
@@ -180,26 +179,40 @@ class Resolver:
             reply.authority.append(ds)
         elif dnssec and self.chain:
             reply.authority += self.chain.no_data(cut)
-        self._add_addresses(reply, servers.rrset, dnssec, cut)
+        self._add_addresses(reply, servers, dnssec, cut)
 
     def _add_addresses(
-        self, reply: Answer, rrset: RRset, dnssec: bool, cut: Name | None = None
+        self, reply: Answer, item: Item, dnssec: bool, cut: Name | None = None
     ) -> None:
         """Glue inside `cut` comes first and must fit (RFC 9471); the rest is optional."""
-        view = self.view
-        hosts = dict.fromkeys(fold(rdata[_HOST_OFFSET[rrset.rtype] :]) for rdata in rrset.rdatas)
-        for host in hosts:
-            if not is_within(host, view.origin):
+        view, rtype = self.view, item.rrset.rtype
+        # RFC 9460 section 4.1: a service's target brings its own set of that type too.
+        wanted = (A, AAAA, rtype) if rtype in _SERVICES else (A, AAAA)
+        for host in dict.fromkeys(_host(item, rdata) for rdata in item.rrset.rdatas):
+            if host is None or not is_within(host, view.origin):
                 continue
             # Only name servers are given addresses from beneath a cut.
-            if rrset.rtype != NS and view.locate(host)[0] is not Place.EXACT:
+            if rtype != NS and view.locate(host)[0] is not Place.EXACT:
                 continue
-            role = Role.DATA if cut and is_within(host, cut) else Role.OPTIONAL
-            for rtype in (A, AAAA):
-                if item := view.item(host, rtype, dnssec, role):
-                    reply.additional.append(item)
-        reply.additional.sort(key=lambda item: item.role is Role.OPTIONAL)
+            for each in wanted:
+                if (found := view.item(host, each, dnssec)) and found != item:
+                    optional = not (cut and is_within(host, cut))
+                    reply.additional.append(found._replace(optional=optional))
+        reply.additional.sort(key=lambda item: item.optional)
 
 
-def _authority_order(item: Item) -> tuple[bool, bool]:
-    return item.role is Role.QUERY_PROOF, item.role is Role.PROOF
+def _host(item: Item, rdata: bytes) -> Name | None:
+    """No reader vouches for the data of SVCB, so the name may be unsound."""
+    start = end = _HOST_OFFSET[item.rrset.rtype]
+    while end < len(rdata) and 0 < rdata[end] < 64:
+        end += rdata[end] + 1
+    if end >= len(rdata) or rdata[end] or end - start >= MAX_LENGTH:
+        return None
+    if end == start and item.rrset.rtype in _SERVICES:
+        # RFC 9460 section 2.5: the root means the owner, or with priority 0 that there is none.
+        return item.owner if any(rdata[:2]) else None
+    return fold(rdata[start : end + 1])
+
+
+def _is_proof(item: Item) -> bool:
+    return item.rrset.rtype in (NSEC, NSEC3)

@@ -1,26 +1,14 @@
-"""Looking names up in one zone, and remembering what was looked at.
-
-Whatever is computed through a view stays right until one of the facts in `reads` changes.
-That is how a small update finds the few templates that depend on it.
-"""
+"""Looking names up in one zone."""
 
 from enum import Enum, auto
 from itertools import islice
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from hairpin.compiler.zone.name import Name, parent, sort_key
 from hairpin.compiler.zone.rrset import DNAME, NS, RRSIG, SOA, RRset, find, unpack_node
 from hairpin.compiler.zone.zone import Zone
 
-from .answer import Item, Role
-
-# A fact is a name with a record type (signatures included), or with one of these.
-Fact: TypeAlias = tuple[Name, int]
-SHAPE = -1  # whether the name exists, and whether it has NS or DNAME
-TYPES = -2  # which types it has
-SUBTREE = -3  # anything at or below it
-
-_CACHE_ENTRIES = 4096
+from .answer import Item
 
 
 class Place(Enum):
@@ -41,8 +29,6 @@ class View:
         self.zone = zone
         self.origin = zone.origin
         self.signed = find(zone.apex, RRSIG, SOA) is not None
-        self.reads: set[Fact] = set()
-        self._located: dict[Name, tuple[Place, Name]] = {}
         self._cache: dict[Name, _Found | None] = {}
 
     def _find(self, name: Name) -> _Found | None:
@@ -62,14 +48,11 @@ class View:
                 {rrset.covers: rrset for rrset in node if rrset.rtype == RRSIG},
                 rows[-1][0] != key,
             )
-        if len(cache) >= _CACHE_ENTRIES:
-            cache.clear()
         cache[name] = found
         return found
 
     def exists(self, name: Name) -> bool:
         """Empty non-terminals exist."""
-        self.reads.add((name, SHAPE))
         return self._find(name) is not None
 
     def has_children(self, name: Name) -> bool:
@@ -77,40 +60,26 @@ class View:
         return found is not None and found.has_children
 
     def types(self, name: Name) -> list[int]:
-        self.reads.add((name, TYPES))
         found = self._find(name)
         return [*found.sets, *([RRSIG] if found.signatures else [])] if found else []
 
-    def item(self, name: Name, rtype: int, dnssec: bool, role: Role = Role.DATA) -> Item | None:
-        self.reads.add((name, rtype))
+    def item(self, name: Name, rtype: int, dnssec: bool) -> Item | None:
         found = self._find(name)
         if found is None or rtype not in found.sets:
             return None
-        return Item(name, found.sets[rtype], found.signatures.get(rtype) if dnssec else None, role)
+        return Item(name, found.sets[rtype], found.signatures.get(rtype) if dnssec else None)
 
     def signatures(self, name: Name) -> list[Item]:
-        self.reads.add((name, RRSIG))
         found = self._find(name)
         return [Item(name, rrset) for rrset in found.signatures.values()] if found else []
 
     def locate(self, name: Name) -> tuple[Place, Name]:
         """Walk down from the apex (RFC 1034 section 4.3.2), to where the walk ends."""
-        if name not in self._located:
-            self._located[name] = self._walk(name)
-        return self._located[name]
-
-    def take_reads(self) -> set[Fact]:
-        reads, self.reads = self.reads, set()
-        self._located.clear()  # walking again notes the facts again
-        return reads
-
-    def _walk(self, name: Name) -> tuple[Place, Name]:
         path = [name]
         while len(path[-1]) > len(self.origin):
             path.append(parent(path[-1]))
         reached = self.origin
         for step in reversed(path):
-            self.reads.add((step, SHAPE))
             found = self._find(step)
             if found is None:
                 return Place.MISSING, reached

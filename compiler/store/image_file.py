@@ -3,9 +3,10 @@
     magic, u32 format, u32 zones, u64 store bytes, u64 file bytes, SHA-256 of all else
     for each zone: u8 origin length, origin, then for each of its two tables:
         u32 rows, u32 offsets[rows + 1], data
-    the store
+    in format 1, a store, which is skipped
 
-The zones come first and stand alone, so that a later release can compile them again.
+The store is compiled afresh from the zones, which takes little longer than reading it would. So
+its layout is free to change, and no file can put bytes of its own before the packet path.
 """
 
 import hashlib
@@ -19,10 +20,7 @@ from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.table import Run, TableError
 from hairpin.compiler.zone.zone import Zone
 
-from .layout import REACH
-from .space import MAX_SIZE, Store
-
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"HAIRPIN\0"
 _HEAD = struct.Struct("<8sIIQQ")
 _DIGEST_SIZE = 32
@@ -39,24 +37,23 @@ def _zone_parts(zones: Mapping[Name, Zone]) -> Iterator[bytes]:
             yield from (run.rows.to_bytes(4, "little"), run.offsets, run.data)
 
 
-def write(path: Path, zones: Mapping[Name, Zone], store: Store) -> None:
+def write(path: Path, zones: Mapping[Name, Zone]) -> None:
     """Replaces `path` atomically."""
     fresh = path.with_name(f".{path.name}.{os.getpid()}.new")
-    with memoryview(store.memory) as memory, memory[: store.used] as used:
-        parts: list[bytes | memoryview] = [*_zone_parts(zones), used]
-        size = _HEAD.size + _DIGEST_SIZE + sum(map(len, parts))
-        head = _HEAD.pack(_MAGIC, FORMAT, len(zones), store.used, size)
-        digest = hashlib.sha256(head)
-        for part in parts:
-            digest.update(part)
-        try:
-            with fresh.open("wb") as file:
-                file.writelines([head, digest.digest(), *parts])
-                file.flush()
-                os.fsync(file.fileno())
-            fresh.replace(path)
-        finally:
-            fresh.unlink(missing_ok=True)
+    parts = list(_zone_parts(zones))
+    size = _HEAD.size + _DIGEST_SIZE + sum(map(len, parts))
+    head = _HEAD.pack(_MAGIC, FORMAT, len(zones), 0, size)
+    digest = hashlib.sha256(head)
+    for part in parts:
+        digest.update(part)
+    try:
+        with fresh.open("wb") as file:
+            file.writelines([head, digest.digest(), *parts])
+            file.flush()
+            os.fsync(file.fileno())
+        fresh.replace(path)
+    finally:
+        fresh.unlink(missing_ok=True)
 
 
 class _Reader:
@@ -77,13 +74,6 @@ class _Reader:
         offsets = self.take(4 * rows + 4)
         return Run(self.take(int.from_bytes(offsets[-4:], "little")), offsets)
 
-    def store(self) -> Store:
-        store = Store(self.remaining)
-        while self.remaining:
-            store.memory.write(self.take(min(self.remaining, 1 << 20)))
-        store.seal()
-        return store
-
 
 def is_image(path: Path) -> bool:
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
@@ -92,7 +82,8 @@ def is_image(path: Path) -> bool:
         return file.read(len(_MAGIC)) == _MAGIC
 
 
-def read(path: Path) -> tuple[dict[Name, Zone], Store]:
+def read(path: Path) -> dict[Name, Zone]:
+    """Raises ImageError for a file that is damaged or comes from a newer release."""
     try:
         with path.open("rb") as file:
             return _read(path, file)
@@ -100,7 +91,7 @@ def read(path: Path) -> tuple[dict[Name, Zone], Store]:
         raise ImageError(f"{path}: {error.strerror}") from error
 
 
-def _read(path: Path, file: BinaryIO) -> tuple[dict[Name, Zone], Store]:
+def _read(path: Path, file: BinaryIO) -> dict[Name, Zone]:
     head, expected = file.read(_HEAD.size), file.read(_DIGEST_SIZE)
     if not head.startswith(_MAGIC):
         raise ImageError(f"{path}: not a Hairpin image; make one with `hairpin compile`")
@@ -122,14 +113,15 @@ def _read(path: Path, file: BinaryIO) -> tuple[dict[Name, Zone], Store]:
         for _ in range(count):
             origin = reader.take(reader.take(1)[0])
             runs[origin] = reader.run(), reader.run()
-        if reader.remaining != used or not REACH <= used <= MAX_SIZE:
+        if reader.remaining != used:
             raise EOFError
-        store = reader.store()
+        while reader.remaining:
+            reader.take(min(reader.remaining, 1 << 20))
     except EOFError:
         raise ImageError(damaged.format("its parts do not add up")) from None
     if reader.digest.digest() != expected:
         raise ImageError(damaged.format("its checksum is wrong"))
     try:
-        return {name: Zone.checked(name, [a], [b]) for name, (a, b) in runs.items()}, store
+        return {name: Zone.checked(name, [a], [b]) for name, (a, b) in runs.items()}
     except TableError as error:
         raise ImageError(damaged.format(error)) from None

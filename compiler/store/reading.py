@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache
 
+from hairpin.compiler import _c
+from hairpin.compiler._c import MAX_BODY, Form, Link, Outcome, Serves, Source, Variable
 from hairpin.compiler.answers.resolver import enclosing_zone
-from hairpin.compiler.zone.name import Name
+from hairpin.compiler.zone.name import Name, end_of
+from hairpin.compiler.zone.rrset import DS
 
-from . import layout, packing
 from .image import Image
-from .layout import MAX_BODY, Form, Link, Outcome, Serves, Variable
 
 __all__ = [
     "MAX_BODY",
@@ -131,14 +132,19 @@ def count_names(image: Image) -> int:
 
 
 _AA = 0x0004
+_SECTIONS: dict[int, Section] = {
+    _c.Section.ANSWER: Section.ANSWER,
+    _c.Section.AUTHORITY: Section.AUTHORITY,
+    _c.Section.ADDITIONAL: Section.ADDITIONAL,
+}
+_PAGE_KEYS = {Link.SMALL_PAGE: _c.SMALL_PAGE_KEYS, Link.PAGE: _c.PAGE_KEYS}
+_FAN = 1 << _c.FAN_BITS
 
 
 class _Reader:
     def __init__(self, memory: memoryview) -> None:
         self._memory = memory
-        (live,) = packing.HEADER.unpack_from(memory)
-        self._index = layout.Index.from_buffer_copy(memory, live)
-        self._plan = cache(self._read_plan)
+        self._index = _c.Index.from_buffer_copy(memory, _c.Header.from_buffer_copy(memory).live)
         self._fragment = cache(self._read_fragment)
         self._gaps = cache(self._read_gaps)
 
@@ -146,121 +152,113 @@ class _Reader:
         return bytes(self._memory[ref : ref + length])
 
     def refs(self) -> list[int]:
-        start, count = self._index.slots, self._index.parts * layout.PART_SLOTS
+        start, count = self._index.slots, self._index.parts * _c.PART_SLOTS
         with self._memory[start : start + 4 * count].cast("I") as slots:
-            return [slot & -layout.ALIGN for slot in slots if slot]
+            return [slot & -_c.ALIGN for slot in slots if slot]
 
     def name(self, ref: int) -> Name:
-        return self._bytes(ref + packing.RECORD.size, self._memory[ref])
+        wire = self._bytes(ref + sizeof(_c.Record), 256)
+        return wire[: end_of(wire)]
 
     def record(self, ref: int, zone: Name) -> Record:
-        length, count, _, rest = packing.RECORD.unpack_from(self._memory, ref)
-        own = self._entries(ref + packing.RECORD.size + length + -length % 8, count)
-        *refs, below, below_count = packing.REST.unpack_from(self._memory, rest)
-        a, b, c, d = map(self._plan, refs)
-        return Record(zone, own, (a, b), self._entries(below, below_count), (c, d))
-
-    def _entries(self, ref: int, count: int) -> tuple[Entry, ...]:
-        listed = packing.ENTRY.iter_unpack(self._bytes(ref, count * packing.ENTRY.size))
-        return tuple(
-            Entry(rtype, serves, self._plan(plan + ref if plan < layout.REACH else plan))
-            for rtype, serves, plan in listed
+        head, length = _c.Record.from_buffer_copy(self._memory, ref), len(self.name(ref))
+        listed = ref + sizeof(head) + length + -length % 8
+        arguments = listed + (head.marks & _c.MAX_WHOLES) * sizeof(_c.Whole)
+        row_at = self._index.zones + (head.marks >> _c.RECORD_ZONE_SHIFT) * sizeof(_c.ZoneRow)
+        row = _c.ZoneRow.from_buffer_copy(self._memory, row_at)
+        rest = _c.Rest.from_buffer_copy(self._memory, head.rest)
+        plan = cache(lambda ref: self._plan(ref, row, arguments))
+        choices = tuple(
+            Entry(choice.type, choice.serves, plan(choice.plan))
+            for choice in (_c.Choice * (rest.own + rest.below)).from_buffer_copy(
+                self._memory, head.rest + sizeof(rest)
+            )
         )
+        wholes = (self._whole(at, listed) for at in range(listed, arguments, sizeof(_c.Whole)))
+        own = (*wholes, *choices[: rest.own])
+        if head.marks & _c.RECORD_APEX and row.cut:
+            own = (*(each for each in self.record(row.cut, zone).own if each.type == DS), *own)
+        a, b, c, d = map(plan, (*rest.other, *rest.below_other))
+        return Record(zone, own, (a, b), choices[rest.own :], (c, d))
 
-    def _read_plan(self, ref: int) -> Plan:
-        length, _, answers, _, form, code = packing.PLAN.unpack_from(self._memory, ref)
-        ref, outcome = ref + packing.PLAN.size, Outcome(code)
-        if form == Form.PASS:
-            return Plan(outcome)
-        if form == Form.WHOLE:
-            whole = Piece(Section.ANSWER, self._bytes(ref, length), (), answers)
-            return Plan(outcome, True, 0, (whole,))
-        assembly = layout.Assembly.from_buffer_copy(self._memory, ref)
-        plan = Plan(outcome, bool(assembly.flags & _AA), assembly.flags >> 8 & 0xF)
-        if form == Form.TOO_LONG:
+    def _whole(self, ref: int, listed: int) -> Entry:
+        whole = _c.Whole.from_buffer_copy(self._memory, ref)
+        data = self._bytes(listed + 4 * whole.at, whole.length)
+        additionals, answers = divmod(whole.counts, 16)
+        end = _skip(data, answers)
+        pieces = [Piece(Section.ANSWER, data[:end], (), answers)]
+        if additionals:
+            pieces.append(Piece(Section.ADDITIONAL, data[end:], (), additionals))
+        return Entry(whole.type, whole.serves, Plan(Outcome.ANSWER, True, 0, tuple(pieces)))
+
+    def _argument(self, arguments: int, number: int) -> int:
+        value = int.from_bytes(self._bytes(arguments + 4 * number, 4), "little")
+        return value + arguments if value < _c.REACH else value
+
+    def _plan(self, ref: int, row: _c.ZoneRow, arguments: int) -> Plan:
+        stored = _c.Plan.from_buffer_copy(self._memory, ref)
+        plan = Plan(Outcome(stored.outcome), bool(stored.flags & _AA), stored.flags >> 8 & 0xF)
+        if stored.form != Form.PIECES:
             return plan
-        row = layout.ZoneRow.from_buffer_copy(
-            self._memory, self._index.zones + assembly.zone * sizeof(layout.ZoneRow)
-        )
         pieces: list[Piece | Search] = []
-        authorities = assembly.authorities
-        for ref in assembly.pieces[: assembly.count]:
-            if ref == layout.Piece.SOA:
-                if not row.soa[assembly.soa - 1]:
-                    return plan
-                pieces.append(self._fragment(row.soa[assembly.soa - 1]))
-            elif ref < layout.REACH:
-                kind = Variable(assembly.variable)
-                answers -= kind is Variable.CNAME
-                gaps = self._gaps(assembly.extra) if kind is Variable.NSEC else None
-                pieces.append(Search(kind, gaps))
-            else:
-                fragment = self._fragment(ref)
-                pieces += _by_section(fragment, answers, authorities)
-                authorities -= min(max(fragment.records - answers, 0), authorities)
-                answers -= min(fragment.records, answers)
+        for piece in stored.pieces[: stored.count]:
+            if piece.source in (Source.PROOF, Source.CNAME):
+                kind = Variable(stored.variable)
+                link = self._argument(arguments, stored.argument) if kind is Variable.NSEC else 0
+                pieces.append(Search(kind, self._gaps(link) if link else None))
+                continue
+            if piece.source >= Source.ARGUMENT:
+                ref = self._argument(arguments, piece.source - Source.ARGUMENT)
+            elif not (ref := row.pieces[piece.source]):
+                return plan
+            pieces.append(self._fragment(ref, _SECTIONS[piece.section]))
         return replace(plan, pieces=tuple(pieces))
 
-    def _read_fragment(self, ref: int) -> Piece:
-        """As if all of it were authority records."""
-        length, *_, count, _, base, cuts, records = packing.FRAGMENT.unpack_from(self._memory, ref)
-        ref += packing.FRAGMENT.size
+    def _read_fragment(self, ref: int, section: Section) -> Piece:
+        head = _c.Fragment.from_buffer_copy(self._memory, ref)
+        ref, length = ref + sizeof(head), head.extent.length
         data = bytearray(self._bytes(ref, length))
         ref += length + -length % 4
         pointers = []
-        table = self._bytes(ref, count * packing.RELOCATION.size)
-        for marked, pointer in packing.RELOCATION.iter_unpack(table):
-            moves, at = divmod(marked, layout.MOVES_WITH_FRAGMENT)
-            data[at : at + 2] = (pointer + QUESTION_END - base).to_bytes(2)
+        table = (_c.Relocation * head.extent.relocations).from_buffer_copy(self._memory, ref)
+        for relocation in table:
+            moves, at = divmod(relocation.at, _c.MOVES_WITH_FRAGMENT)
+            data[at : at + 2] = (relocation.pointer + QUESTION_END).to_bytes(2)
             pointers.append(Pointer(at, bool(moves)))
-        extents = packing.EXTENT.iter_unpack(
-            self._bytes(ref + len(table), cuts * packing.EXTENT.size)
+        extents = (_c.Extent * head.cuts).from_buffer_copy(self._memory, ref + sizeof(table))
+        cuts = tuple(Cut(extent.length, head.records - extent.dropped) for extent in extents)
+        return Piece(section, bytes(data), tuple(pointers), head.records, cuts)
+
+    def _read_gaps(self, link: int) -> Gaps:
+        (_, first), *rest = (
+            (label, self._fragment(proof, Section.AUTHORITY) if proof else None)
+            for label, proof in self._walk(link, b"")
         )
-        kept = tuple(Cut(extent[0], records - extent[-1]) for extent in extents)
-        return Piece(Section.AUTHORITY, bytes(data), tuple(pointers), records, kept)
+        return Gaps(first, tuple(gap for gap in rest if gap[0]))
 
-    def _read_gaps(self, ref: int) -> Gaps:
-        (_, first), *after = (
-            (label, self._fragment(proof) if proof else None) for label, proof in self._walk(ref)
-        )
-        return Gaps(first, tuple(after))
-
-    def _walk(self, ref: int, prefix: bytes = b"") -> Iterator[tuple[bytes, int]]:
-        (size,) = packing.PAGE.unpack_from(self._memory, ref)
-        words = struct.unpack_from(f"<{size}Q{size}I", self._memory, ref + packing.PAGE.size)
-        for key, link in zip(words[:size], words[size:], strict=True):
-            if key >> 4 + 8 * layout.KEY_BYTES:
-                return
-            label, length = (key >> 4).to_bytes(layout.KEY_BYTES), key & 0xF
-            if link % layout.ALIGN == Link.PAGE:
-                yield from self._walk(link - Link.PAGE, prefix)
-            elif link % layout.ALIGN == Link.DEEPER:
-                yield from self._walk(link - Link.DEEPER, prefix + label)
-            elif length <= layout.KEY_BYTES and (length or not prefix):
-                yield prefix + label[:length], link
-
-
-def _by_section(piece: Piece, answers: int, authorities: int) -> Iterator[Piece]:
-    """Cut up records of which so many, at most, belong to the first two sections."""
-    start = done = 0
-    for section, most in zip(Section, (answers, authorities, piece.records), strict=True):
-        records = min(most, piece.records - done)
-        if not records:
-            continue
-        last = done + records == piece.records
-        end = len(piece.data) if last else _skip(piece.data, start, records)
-        data = bytearray(piece.data[start:end])
-        pointers = [
-            Pointer(p.at - start, p.with_piece) for p in piece.pointers if start <= p.at < end
-        ]
-        for at in (pointer.at for pointer in pointers if pointer.with_piece):
-            data[at : at + 2] = (int.from_bytes(data[at : at + 2]) - start).to_bytes(2)
-        cuts = tuple(Cut(cut.length - start, cut.records - done) for cut in piece.cuts if last)
-        yield Piece(section, bytes(data), tuple(pointers), records, cuts)
-        start, done = end, done + records
+    def _walk(self, link: int, prefix: bytes) -> Iterator[tuple[bytes, int]]:
+        """The proof with which a range opens has no label."""
+        ref, kind = link & -_c.ALIGN, Link(link % Link.DEEPER)
+        if kind is Link.PROOF:
+            yield b"", ref
+        elif kind is Link.FAN:
+            for below in struct.unpack_from(f"<{_FAN}I", self._memory, ref):
+                yield from self._walk(below, prefix)
+        else:
+            size = _PAGE_KEYS[kind]
+            words = struct.unpack_from(f"<{size}Q{size}I", self._memory, ref)
+            for key, below in zip(words[:size], words[size:], strict=True):
+                if key >> _c.KEY_BITS:
+                    return
+                label, length = (key // _FAN).to_bytes(_c.KEY_BYTES), key % _FAN
+                if below & Link.DEEPER:
+                    yield from self._walk(below, prefix + label)
+                elif length <= _c.KEY_BYTES:
+                    yield (prefix + label[:length] if length else b""), below
 
 
-def _skip(data: bytes, at: int, records: int) -> int:
+def _skip(data: bytes, records: int) -> int:
+    at = 0
     for _ in range(records):
         while 0 < data[at] < 64:
             at += data[at] + 1

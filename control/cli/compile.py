@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from hairpin.compiler.store.image import Image, TooLarge, compile_image
-from hairpin.compiler.store.image_file import is_image
+from hairpin.compiler.store.image_file import is_image, write
 from hairpin.control.cli.arguments import ZONE_HELP, progress_bar, read_zones
 
 
@@ -34,14 +34,14 @@ def compile_(
         Path, typer.Option("--output", "-o", metavar="IMAGE", help="Replaced atomically.")
     ],
 ) -> None:
-    """Compile zones into one image, which `hairpin serve --image` starts from at once."""
+    """Compile zones into one image, which `hairpin serve --image` starts from quickly."""
     # `compile -o *.zone`, with the image's name forgotten, must not cost a zone file.
     if os.path.exists(output) and not _is_replaceable(output):
         cause = f"{output} exists and is not an image; remove it or choose another name"
         raise typer.BadParameter(cause, param_hint="--output")
     image = compile_arguments(zones)
     try:
-        image.save(output)
+        write(output, image.zones)
     except OSError as error:
         sys.exit(f"{output}: cannot write the image: {error.strerror}")
     count = len(image.zones)

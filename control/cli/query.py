@@ -14,8 +14,8 @@ import typer
 from hairpin.bpf import abi
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import PathSettings, write_settings
-from hairpin.compiler.store.image import Image, ImageError, load_image
-from hairpin.compiler.store.image_file import is_image
+from hairpin.compiler.store.image import Image
+from hairpin.compiler.store.image_file import ImageError, is_image, read
 from hairpin.compiler.store.layout import Outcome
 from hairpin.control.cli.arguments import ZONE_HELP
 from hairpin.control.cli.compile import compile_arguments
@@ -42,7 +42,7 @@ def _image(zone: str) -> Image:
     if not is_image(Path(zone)):
         return compile_arguments([zone])
     try:
-        return load_image(zone)
+        return Image(read(Path(zone)))
     except ImageError as error:
         sys.exit(str(error))
 

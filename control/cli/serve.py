@@ -125,7 +125,7 @@ def serve(
             f"{mode} needs an interface; name one with -i", param_hint="--mode"
         )
 
-    from hairpin.compiler.store.image import ImageError
+    from hairpin.compiler.store.image_file import ImageError
     from hairpin.control.daemon.host import StartError
     from hairpin.control.daemon.lifecycle import run
     from hairpin.control.daemon.sources import Options

@@ -1,17 +1,38 @@
-"""Getting changed zones into the store that every tier answers from."""
+"""Getting changed zones into the store that every tier answers from.
 
+A change is compiled by the thread that brings it, beside any others. One thread then gives all
+that are ready the same flip. A change too large for that gets a new store, which another thread
+builds while patches go on into the old one.
+"""
+
+import logging
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TypeAlias
+from dataclasses import dataclass, field
 
-from hairpin.compiler.store.image import StoreFull, compile_image
+from hairpin.compiler.store.image import Changes, Image, Patch, Stale, StoreFull
+from hairpin.compiler.store.job import Progress
 from hairpin.compiler.zone.name import Name
 from hairpin.compiler.zone.zone import Zone
-from hairpin.control.kernel.datapath import Datapath
+from hairpin.control.kernel.datapath import Datapath, DatapathError
 
-Progress: TypeAlias = Callable[[int, int], None]
-Changes: TypeAlias = Mapping[Name, Zone | None]  # None removes the zone
+from .host import release_memory
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class _Request:
+    changes: Changes
+    progress: Progress | None = None
+    done: Future[None] = field(default_factory=Future)
+
+
+def _bare(error: Exception) -> Exception:
+    """Its frames would keep a half-made store alive."""
+    error.__context__ = None
+    return error.with_traceback(None)
 
 
 class Publisher:
@@ -19,40 +40,204 @@ class Publisher:
 
     def __init__(self, datapath: Datapath) -> None:
         self._datapath = datapath
-        self._lock = threading.Lock()
-        self._deadlines: dict[Name, float | None] = {}
+        self._queues = threading.Condition()
+        self._patched: list[tuple[_Request, Patch]] = []
+        self._too_large: list[_Request] = []
+        self._threads: dict[str, threading.Thread] = {}
+        self._closed = False
+        # Held to change what is served, and for these.
+        self._serving = threading.Lock()
+        self._deadlines: dict[Name, float] = {}
+        self._next: Image | None = None  # the store that is being built
+        self._missed: dict[Name, Zone | None] | None = None  # flipped to since its compile began
 
     def submit(self, changes: Changes, progress: Progress | None = None) -> Future[None]:
         """Done once every tier serves the changes. After a failure, none of them is served."""
-        done: Future[None] = Future()
-        try:
-            with self._lock:
-                self._serve(changes, progress)
-        except Exception as error:
-            done.set_exception(error)
-        else:
-            done.set_result(None)
-        return done
+        self._patch(request := _Request(changes, progress))
+        return request.done
 
     def change(self, changes: Changes, progress: Progress | None = None) -> None:
         self.submit(changes, progress).result()
 
     def set_deadline(self, origin: Name, when: float | None) -> None:
-        self._deadlines[origin] = when
+        """From this Unix time on every tier gives SERVFAIL for the zone, with no daemon too."""
+        with self._serving:
+            if when is None:
+                self._deadlines.pop(origin, None)
+            else:
+                self._deadlines[origin] = when
+            for image in filter(None, (self._datapath.image, self._next)):
+                image.set_deadline(origin, when)
 
     def close(self) -> None:
-        with self._lock:
-            self._deadlines.clear()
+        """Cancels long work. What is not served yet fails."""
+        with self._queues:
+            self._closed = True
+            self._queues.notify_all()
+        for thread in self._threads.values():
+            thread.join()
+        for request in [*self._too_large, *(request for request, _ in self._patched)]:
+            request.done.set_exception(DatapathError("the server is stopping"))
+        self._too_large, self._patched = [], []
 
-    def _serve(self, changes: Changes, progress: Progress | None) -> None:
-        datapath = self._datapath
-        zones = [zone for zone in {**datapath.image.zones, **changes}.values() if zone]
+    def _watch(self, requests: list[_Request]) -> Progress:
+        def report(done: int, total: int) -> None:
+            self._check_open()
+            for request in requests:
+                if request.progress:
+                    request.progress(done, total)
+
+        return report
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise DatapathError("the server is stopping")
+
+    def _patch(self, request: _Request) -> None:
         try:
-            with datapath.flipping():
-                datapath.image.stage(zones)
-                datapath.image.flip()
+            try:
+                patch = self._datapath.image.patch(request.changes, self._watch([request]))
+            except StoreFull:
+                self._ask_for_store(request)
                 return
-        except StoreFull:
-            pass
-        with datapath.prepare(compile_image(zones, progress)) as prepared:
-            datapath.install(prepared)
+            with self._queues:
+                self._wake("flipper", self._flip_forever)
+                self._patched.append((request, patch))
+        except Exception as error:
+            request.done.set_exception(error)
+
+    def _patch_again(self, requests: list[_Request]) -> None:
+        def run() -> None:
+            for request in requests:
+                self._patch(request)
+
+        if requests:
+            threading.Thread(target=run, name="patch", daemon=True).start()
+
+    def _ask_for_store(self, request: _Request) -> None:
+        with self._queues:
+            self._wake("rebuilder", self._rebuild_forever)
+            self._too_large.append(request)
+
+    def _wake(self, name: str, work: Callable[[], None]) -> None:
+        self._check_open()
+        if name not in self._threads:
+            self._threads[name] = threading.Thread(target=work, name=name, daemon=True)
+            self._threads[name].start()
+        self._queues.notify_all()
+
+    def _await(self, has_work: Callable[[], object]) -> bool:
+        with self._queues:
+            self._queues.wait_for(lambda: self._closed or has_work())
+            return not self._closed
+
+    def _flip_forever(self) -> None:
+        while self._await(lambda: self._patched):
+            self._flip()
+
+    def _flip(self) -> None:
+        batch: list[_Request] = []
+        failures: dict[_Request, Exception] = {}
+        with self._serving:
+            image = self._datapath.image
+            try:
+                with self._datapath.flipping():
+                    # Taken only now, so that all which came during the wait for readers share it.
+                    with self._queues:
+                        ready, self._patched = self._patched, []
+                    batch = [request for request, _ in ready]
+                    for request, patch in ready:
+                        try:
+                            image.stage(patch)
+                        except Exception as error:
+                            failures[request] = _bare(error)
+                    image.flip()
+            except Exception as error:
+                if not batch:
+                    with self._queues:
+                        batch, self._patched = [request for request, _ in self._patched], []
+                failures = dict.fromkeys(batch, _bare(error))
+            for request in batch:
+                if self._missed is not None and request not in failures:
+                    self._missed.update(request.changes)
+            if image.is_crowded and self._missed is None and not self._too_large:
+                # Before it is full, so that no change has to wait for the new one.
+                batch.append(tidying := _Request({}))
+                failures[tidying] = StoreFull()
+        self._patch_again([each for each in batch if isinstance(failures.get(each), Stale)])
+        for request in batch:
+            self._conclude(request, failures.get(request))
+
+    def _conclude(self, request: _Request, error: Exception | None) -> None:
+        if isinstance(error, StoreFull):
+            try:
+                self._ask_for_store(request)
+            except DatapathError as stopping:
+                request.done.set_exception(stopping)
+        elif error is None:
+            request.done.set_result(None)
+        elif not isinstance(error, Stale):
+            request.done.set_exception(error)
+
+    def _rebuild_forever(self) -> None:
+        while self._await(lambda: self._too_large):
+            with self._queues:
+                batch, self._too_large = self._too_large, []
+            self._rebuild(batch)
+            with self._queues:
+                waiting, self._too_large = self._too_large, []
+            self._patch_again([request for request in waiting if request.changes])
+            release_memory()
+
+    def _rebuild(self, batch: list[_Request]) -> None:
+        failure = None
+        try:
+            while not self._replace_store(batch):
+                pass
+        except Exception as error:
+            failure = _bare(error)
+        with self._serving:
+            self._next = self._missed = None
+        if failure and len(batch) > 1 and not self._closed:
+            for request in batch:  # alone, so that only the culprit fails
+                self._rebuild([request])
+            return
+        for request in batch:
+            if failure is None:
+                request.done.set_result(None)
+            elif request.changes or self._closed:
+                request.done.set_exception(failure)
+            else:
+                _log.error("cannot make a new store: %s", failure)
+
+    def _replace_store(self, batch: list[_Request]) -> bool:
+        """Returns False if more changed meanwhile than the new store has room for."""
+        with self._serving:
+            wanted: dict[Name, Zone | None] = dict(self._datapath.image.zones)
+            growth, self._missed = self._datapath.image.growth, {}
+        for request in batch:
+            wanted.update(request.changes)
+        zones = {origin: zone for origin, zone in wanted.items() if zone}
+        image = Image(zones, self._watch(batch), growth)
+        with self._datapath.prepare(image, self._watch([])) as prepared:
+            with self._serving:
+                self._next, deadlines = image, list(self._deadlines)
+            for origin in deadlines:
+                with self._serving:
+                    image.set_deadline(origin, self._deadlines.get(origin))
+            try:
+                with self._serving:
+                    missed, self._missed = self._missed, {}
+                self._catch_up(image, missed)
+                with self._serving:  # little can have come during that
+                    self._catch_up(image, self._missed)
+                    self._datapath.install(prepared)
+            except StoreFull:
+                return False
+        return True
+
+    def _catch_up(self, image: Image, missed: Changes) -> None:
+        self._check_open()
+        if missed:
+            image.stage(image.patch(missed))
+            image.flip()

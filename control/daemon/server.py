@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Self
 
 from hairpin.bpf.settings import PathSettings
-from hairpin.compiler.store.image import Image, ImageError, TooLarge, compile_image
+from hairpin.compiler.store.image import Image, TooLarge, compile_image
+from hairpin.compiler.store.image_file import ImageError
 from hairpin.compiler.store.layout import Outcome
 from hairpin.compiler.zone.name import Name, to_text
-from hairpin.compiler.zone.zone import Zone
 from hairpin.control.config.model import NEED_RESTART, Config, ConfigError
 from hairpin.control.kernel.datapath import Datapath
 from hairpin.control.transfer.service import LoadReport, VerbError, ZoneService, wants
@@ -112,7 +112,7 @@ class Server:
 
     def load(self, activity: Activity) -> Image:
         """The slow part. It may be abandoned on another thread."""
-        image = self._image_file.read()
+        self._image_file.read()
         specs = self._image_file.joined_with(self.config.zones)
         report = self.zones.load(specs, self.config.keys, activity.begin)
         report.warnings[:0] = self.config.warnings
@@ -120,8 +120,6 @@ class Server:
         zones, awaited = self.zones.zones, any(spec.primaries for spec in specs)
         if report.errors and not awaited and not any(zone.soa for zone in zones):
             raise StartError("no zone could be loaded")
-        if image and _holds_just(image, zones):
-            return image
         try:
             return compile_image(zones, activity.begin("compiling"))
         except TooLarge as error:
@@ -305,10 +303,6 @@ class Server:
 
     def _reply(self, message: bytes, client: Address, udp_limit: int | None) -> bytes | None:
         return self._respond(message, client, udp_limit)[1]
-
-
-def _holds_just(image: Image, zones: list[Zone]) -> bool:
-    return set(zones) == set(image.zones.values())
 
 
 def describe(items: Sequence[object]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hairpin.compiler.store.image import Image, load_image
+from hairpin.compiler.store import image_file
 from hairpin.compiler.zone.name import to_text
 from hairpin.control.config.model import Config, ConfigError, Endpoint
 from hairpin.control.zones.spec import ZoneSpec
@@ -56,21 +56,20 @@ class ImageFile:
         self._stamp: object = None
         self._specs: list[ZoneSpec] = []
 
-    def read(self) -> Image | None:
-        """None when nothing has changed. After an ImageError the old zones remain."""
+    def read(self) -> None:
+        """Only if it has changed. After an ImageError the old zones remain."""
         if self._path is None:
-            return None
+            return
         try:
             info = self._path.stat()
             stamp = info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns, info.st_ctime_ns
         except OSError:
             stamp = None  # loading names the cause
         if stamp is not None and stamp == self._stamp:
-            return None
-        image = load_image(self._path)
+            return
+        zones = image_file.read(self._path)
         self._stamp = stamp
-        self._specs = [ZoneSpec(origin, preloaded=zone) for origin, zone in image.zones.items()]
-        return image
+        self._specs = [ZoneSpec(origin, preloaded=zone) for origin, zone in zones.items()]
 
     def joined_with(self, specs: Sequence[ZoneSpec]) -> Sequence[ZoneSpec]:
         """A zone with a source of its own overrides the image's; one without lends its rules."""

@@ -14,6 +14,7 @@ from typing import Protocol
 from hairpin.bpf import abi
 from hairpin.bpf.settings import PathSettings, set_clock, set_trace, write_settings
 from hairpin.compiler.store.image import Image
+from hairpin.compiler.store.job import Progress
 from hairpin.control.kernel import leftovers, topology
 from hairpin.control.kernel.errors import DatapathError as DatapathError
 from hairpin.control.kernel.grace import Grace
@@ -150,7 +151,7 @@ class Datapath(Resource):
             self._grace.begin()
 
     @contextmanager
-    def prepare(self, image: Image) -> Iterator[Prepared]:
+    def prepare(self, image: Image, progress: Progress | None = None) -> Iterator[Prepared]:
         """The slow half of changing stores. What `install` has not taken is closed afterwards."""
         with ExitStack() as stack:
             try:
@@ -163,7 +164,7 @@ class Datapath(Resource):
                         unless_loaded.pop_all()
                 else:
                     number, store = None, _anonymous(image.capacity)
-                image.move_to(store)
+                image.move_to(store, progress)
             except (DatapathError, OSError) as error:
                 cause = explain(error) if isinstance(error, OSError) else error
                 raise DatapathError(f"cannot make a new store: {cause}") from None

@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 
-from hairpin.compiler.store.template import HEADER_SIZE
+from hairpin.compiler.answers.render import HEADER_SIZE
 from hairpin.compiler.zone.name import MAX_LENGTH
 from hairpin.compiler.zone.rrset import OPT
 

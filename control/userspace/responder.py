@@ -8,10 +8,9 @@ from ipaddress import IPv4Address, IPv6Address
 from hairpin.bpf.path import renew_cookie
 from hairpin.bpf.settings import MIN_UDP_SIZE, PathSettings
 from hairpin.compiler.answers.answer import FORMERR, NOERROR, NOTIMP, REFUSED, Answer
-from hairpin.compiler.answers.render import AA, MAX_MESSAGE, OPCODE, QR, header, render
+from hairpin.compiler.answers.render import AA, HEADER_SIZE, MAX_MESSAGE, OPCODE, QR, header, render
 from hairpin.compiler.answers.resolver import resolve
 from hairpin.compiler.store.layout import Outcome
-from hairpin.compiler.store.template import HEADER_SIZE
 from hairpin.compiler.zone.name import Name, fold
 from hairpin.compiler.zone.rrset import ANY, OPT, TSIG, TXT
 from hairpin.compiler.zone.zone import Zone

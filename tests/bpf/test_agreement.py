@@ -8,9 +8,9 @@ import dns.message
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hairpin.compiler.store.image import StoreFull, compile_image
+from hairpin.compiler.store.image import compile_image
 from support import generated
-from support.tiers import content, lines, make_query
+from support.tiers import content, lines, make_query, patch
 
 EXAMPLES = int(os.environ.get("HAIRPIN_EXAMPLES", "150"))
 CHILD = "a." + generated.ORIGIN
@@ -70,11 +70,7 @@ def test_updates_give_the_same_answers_as_a_fresh_compile(_tiers, records, style
         with_child ^= event == 8
         style = generated.STYLES[removed % 5] if event == 9 else style
         zones = catalog(records, style, with_child, serial)
-        try:
-            image.stage(zones)
-        except StoreFull as error:
-            raise AssertionError("a small change needed a rebuild") from error
-        image.flip()
+        patch(image, zones)
 
     queries = [
         make_query(name, rdtype, dnssec=dnssec)

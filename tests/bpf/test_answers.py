@@ -9,8 +9,7 @@ import dns.message
 import dns.rcode
 import pytest
 
-from hairpin.compiler.answers import denial
-from hairpin.compiler.store import records
+from hairpin.compiler.store import image as images
 from hairpin.compiler.store.image import compile_image
 from hairpin.compiler.store.layout import CHUNK, Outcome
 from hairpin.compiler.zone.name import from_text
@@ -45,7 +44,7 @@ def test_case(served, case):
 
 def test_a_store_too_large_for_one_value_gives_the_same_replies(image, monkeypatch):
     monkeypatch.setattr(programs, "FLAT_LIMIT", 0)
-    hosts = "".join(f"h{n} A 10.0.{n >> 8}.{n & 255}\n" for n in range(40_000))
+    hosts = "".join(f"h{n} A 10.0.{n >> 8}.{n & 255}\n" for n in range(45_000))
     with Tiers() as tiers:
         tiers.show(image)
         for case in cases.CASES.values():
@@ -55,14 +54,14 @@ def test_a_store_too_large_for_one_value_gives_the_same_replies(image, monkeypat
         tiers.serve(APEX + hosts)
         assert tiers.image.used > 3 * CHUNK
         template = make_query("h.t.")
-        for n in range(40_000):
+        for n in range(45_000):
             label = f"h{n}".encode()
             reply = tiers.ask_quickly(template[:12] + bytes([len(label)]) + label + template[14:])
             assert reply.wire[-15:-11] == bytes([10, 0, n >> 8, n & 255])
 
 
 def test_many_dnames_to_a_large_subtree_share_one_allowance(tiers, monkeypatch):
-    monkeypatch.setattr(records, "MAX_MIRRORED_IN_ALL", 100)
+    monkeypatch.setattr(images, "MAX_MIRRORED_IN_ALL", 100)
     tiers.serve(APEX + "$GENERATE 1-40 $.m A 192.0.2.$\n$GENERATE 1-9 d$ DNAME m\n")
     replies = [tiers.ask(make_query(f"7.d{n}.t.")) for n in range(1, 10)]
     assert [reply.from_kernel for reply in replies] == [True] * 2 + [False] * 7
@@ -168,12 +167,9 @@ def test_a_name_with_more_types_than_a_record_lists(tiers):
 SIGNED_APEX = APEX + "@ RRSIG SOA 13 1 60 20400101000000 20200101000000 1 t. AAAA\n"
 
 
-def test_a_zone_whose_signing_has_only_begun_compiles_in_linear_time(tiers, monkeypatch):
-    rows_read = []
-    unpack = denial.unpack_node
-    monkeypatch.setattr(denial, "unpack_node", lambda row: rows_read.append(row) or unpack(row))
-    tiers.serve(SIGNED_APEX + "@ NSEC t. NS SOA RRSIG NSEC\n$GENERATE 1-300 h$ A 192.0.2.1\n")
-    assert 300 < len(rows_read) < 5 * 300
+def test_a_zone_whose_signing_has_only_begun_is_served(tiers):
+    """Searching back over the gap from each of these names would take hours."""
+    tiers.serve(SIGNED_APEX + "@ NSEC t. NS SOA RRSIG NSEC\n$GENERATE 1-200000 h$ A 192.0.2.1\n")
     reply = tiers.ask(make_query("h99.t.", "TXT", dnssec=True))
     assert "t. 60 NSEC t. NS SOA RRSIG NSEC" in lines(reply.message.authority)
 
@@ -273,3 +269,25 @@ def test_plain_leaves_answer_as_the_resolver_does(tiers):
             assert tiers.ask_quickly(query).wire == tiers.resolve(query)
         below = make_query(f"x.{name}.t.")
         assert content(tiers.ask_quickly(below).message)[0] == dns.rcode.NXDOMAIN
+
+
+@pytest.mark.parametrize(
+    ("name", "added"),
+    [
+        ("alias", ["pool.t. 60 A 192.0.2.2", "pool.t. 60 HTTPS 1 .", "pool.t. 60 HTTPS 2 back.t."]),
+        ("pool", ["back.t. 60 AAAA 2001:db8::3", "pool.t. 60 A 192.0.2.2"]),
+        ("none", []),
+        ("outside", []),
+    ],
+)
+def test_a_service_brings_its_targets_in_the_zone(tiers, name, added):
+    """RFC 9460 sections 4.1 and 2.5."""
+    tiers.serve(
+        APEX + "alias HTTPS 0 pool\npool HTTPS 1 .\npool HTTPS 2 back\npool A 192.0.2.2\n"
+        "back AAAA 2001:db8::3\nnone HTTPS 0 .\nnone A 192.0.2.4\noutside HTTPS 1 example.\n"
+    )
+    query = make_query(f"{name}.t.", "HTTPS")
+    reply = tiers.ask(query)
+    assert reply.from_kernel
+    assert lines(reply.message.additional) == added
+    assert lines(dns.message.from_wire(tiers.resolve(query)).additional) == added

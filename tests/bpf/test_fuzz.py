@@ -40,13 +40,10 @@ def seeds():
 @pytest.mark.timeout(3600)
 def test_no_frame_breaks_the_packet_path(tiers, tmp_path):
     build = runpy.run_path(str(REPO / "scripts/build_native.py"))
-    build["write_headers"](tmp_path)
     flags = ["-O1", "-g", "-fno-strict-aliasing", *build["WARNINGS"]]
     flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     source, program = REPO / "tests/bpf/fuzz_path.c", tmp_path / "fuzz_path"
-    subprocess.run(
-        ["gcc", *flags, *build["include_flags"](tmp_path), source, "-o", program], check=True
-    )
+    subprocess.run(["gcc", *flags, *build["include_flags"](), source, "-o", program], check=True)
 
     zones = zones_of(*cases.ZONES)
     for style in ("nsec", "nsec3"):

@@ -22,6 +22,7 @@ from support.shared import DATA, needs_data, needs_root
 
 pytestmark = needs_root
 
+SVCB, HTTPS = 64, 65
 SIGNED = (
     # BIND cannot hash so long a name, and Knot cannot read a bracket as BIND writes it.
     cases.PARENT.replace(cases.LONGEST, cases.LONGEST[9:]).replace(r"\[", "")
@@ -69,7 +70,16 @@ def compare(tiers, tmp_path, file, origin, dnssec, peer_file=None):
             if reply.wire[2:] != theirs[at][2:] and digest(reply.wire) != digest(theirs[at])
         ]
         second = dict(zip(unsure, knot([queries[at] for at in unsure]), strict=True))
-    differing = [at for at in unsure if digest(ours[at].wire) != digest(second[at])]
+
+    def comparable(wire, rtype):
+        """Both leave out the owner's addresses where the target is the root; BIND sends them."""
+        return digest(wire)[: -1 if rtype in (SVCB, HTTPS) else None]
+
+    differing = [
+        at
+        for at in unsure
+        if comparable(ours[at].wire, asked[at][1]) != comparable(second[at], asked[at][1])
+    ]
     for at in differing[:3]:
         for wire in (ours[at].wire, theirs[at], second[at]):
             print(dns.message.from_wire(wire), end="\n\n")

@@ -49,6 +49,12 @@ def zones_of(*texts):
     return [parse_zone(text, origin and from_text(origin)).zone for origin, text in pairs]
 
 
+def patch(image, zones):
+    """Have the image serve exactly these zones, with no rebuild."""
+    image.stage(image.patch(dict.fromkeys(image.zones) | {zone.origin: zone for zone in zones}))
+    image.flip()
+
+
 def make_query(name, rdtype="A", size=1232, dnssec=False, **options):
     query = dns.message.make_query(name, rdtype, flags=0, id=0x1234, **options)
     if size:

@@ -1,6 +1,6 @@
 /* The perfect hash's arithmetic, shared by the compiler and the packet path. */
 #pragma once
-#include "layout.h"
+#include "layout_api.h"
 
 #define HASH_A 0x9e3779b97f4a7c15ULL
 #define HASH_B 0xd6e8feb86659fd93ULL

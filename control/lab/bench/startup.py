@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
-from hairpin.compiler.store.image import load_image
+from hairpin.compiler.store import image_file
+from hairpin.compiler.store.image import Image
 from hairpin.control.lab.network import LabError
 
 from . import zones
@@ -71,7 +72,7 @@ def large_zone(folder: Path, options: Options) -> list[Row]:
         if name == "hairpin":
             _compile(zone, image := folder / "hosts.image")
             rows.append(start(name, [zone], options, runs, image))
-            shadow = load_image(image).index_size
+            shadow = Image(image_file.read(image)).index_size
             for row in rows[-2:]:
                 row["shadow_bytes"] = shadow
     return rows

@@ -11,7 +11,7 @@
 #include <unistd.h>
 
 #include "abi.h"
-#include "layout.h"
+#include "layout_api.h"
 #include "loops_api.h"
 
 #define MAX_MESSAGE 65535

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hairpin.compiler.store import layout
+from hairpin.compiler import _c as layout
 from hairpin.compiler.store.image import compile_image
 from support.tiers import make_query, zones_of
 

@@ -6,20 +6,21 @@ from random import Random
 import pytest
 
 from hairpin.compiler import ImageError, ZoneError, ZoneImage
-from hairpin.compiler.store import perfect_hash
-from hairpin.compiler.store.image import StoreFull, compile_image, load_image
+from hairpin.compiler.store import image as images
+from hairpin.compiler.store import image_file
+from hairpin.compiler.store.image import Image, StoreFull, compile_image
 from hairpin.compiler.store.layout import CHUNK, REACH, Outcome
 from hairpin.compiler.zone.name import from_text
 from hairpin.compiler.zone.rrset import A, RRset
 from support import cases
 from support.server import hairpin, zone_text
 from support.shared import REPO
-from support.tiers import make_query, zones_of
+from support.tiers import make_query, patch, zones_of
 
 
 @pytest.fixture
 def saved(tmp_path):
-    compile_image(zones_of(*cases.ZONES)).save(tmp_path / "image")
+    image_file.write(tmp_path / "image", compile_image(zones_of(*cases.ZONES)).zones)
     return tmp_path / "image"
 
 
@@ -36,14 +37,14 @@ def outcome(tiers, label):
 
 
 def test_an_image_of_format_1_still_answers(tiers):
-    tiers.show(load_image(REPO / "tests/compiler/store/format-1.image"))
+    tiers.show(Image(image_file.read(REPO / "tests/compiler/store/format-1.image")))
     for case in cases.CASES.values():
         query = make_query(cases.spelt(case.name), case.rdtype, case.size)
         cases.check(case, query, tiers.ask_quickly(query).wire)
 
 
 def test_a_saved_image_holds_its_zones_whole(saved):
-    loaded = load_image(saved).zones
+    loaded = image_file.read(saved)
     for zone in zones_of(*cases.ZONES):
         assert list(loaded[zone.origin].rrsets()) == list(zone.rrsets())
 
@@ -56,21 +57,21 @@ def test_any_damage_is_refused(saved):
         for damaged in (flipped, whole[:at], whole + whole[: at + 1]):
             saved.write_bytes(damaged)
             with pytest.raises(ImageError, match=r"damaged|not a Hairpin image|has format"):
-                load_image(saved)
+                image_file.read(saved)
 
 
 def test_a_newer_format_is_named(saved):
     whole = saved.read_bytes()
-    saved.write_bytes(whole[:8] + struct.pack("<I", 2) + whole[12:])
-    with pytest.raises(ImageError, match="format 2, and this release reads up to 1"):
-        load_image(saved)
+    saved.write_bytes(whole[:8] + struct.pack("<I", 3) + whole[12:])
+    with pytest.raises(ImageError, match="format 3, and this release reads up to 2"):
+        image_file.read(saved)
 
 
 def test_a_staged_change_is_invisible_until_the_flip_and_touches_little(tiers):
     zone = hosts(30_000)
     image = compile_image([zone])
     used = image.used
-    image.stage([with_host(zone, "new")])
+    image.stage(image.patch({zone.origin: with_host(zone, "new")}))
     tiers.show(image)
     assert outcome(tiers, "new") == Outcome.NXDOMAIN
     image.flip()
@@ -89,8 +90,7 @@ def test_growth_ends_in_store_full_with_the_live_version_whole(tiers):
         for added in range(0, 20_000, 50):
             for number in range(added, added + 50):
                 zone = with_host(zone, f"n{number}")
-            image.stage([zone])
-            image.flip()
+            patch(image, [zone])
     image.flip()
     tiers.show(image)
     assert added > 1000
@@ -98,13 +98,13 @@ def test_growth_ends_in_store_full_with_the_live_version_whole(tiers):
     assert outcome(tiers, f"n{added}") == Outcome.NXDOMAIN
 
 
-def test_identical_fragments_are_stored_once():
-    def size(count):
-        records = "".join(f"d{n:03} NS {'n' * 60}.example.net.\n" for n in range(count))
-        image = compile_image(zones_of(zone_text(records=records)))
-        return image.memory[: image.used].count(b"n" * 60)
-
-    assert size(200) == size(1) == 1
+def test_glue_and_the_data_of_an_alias_target_are_stored_once():
+    records = "ns.host AAAA 2001:db8::6161:6161\nhost TXT the-targets-text\n"
+    records += "".join(f"{'d' * (n % 9)}{n} NS ns.host\nc{n} CNAME host\n" for n in range(200))
+    image = compile_image(zones_of(zone_text(records=records)))
+    stored = image.memory[: image.used]
+    # Once beside its own name, and once for all that refer to it.
+    assert stored.count(b"\0\0\0\0aaaa") == stored.count(b"the-targets-text") == 2
 
 
 def test_the_public_interface(tmp_path):
@@ -136,8 +136,7 @@ def test_compile_and_query_from_the_command_line(tmp_path):
 
 def test_the_pilot_search_copes_with_parts_that_are_nearly_full(tiers, monkeypatch):
     """Among ten million names, some parts are this full by chance."""
-    monkeypatch.setattr(perfect_hash, "_NAMES_PER_PART", 890)
-    monkeypatch.setattr(perfect_hash, "_SEEDS_TO_TRY", 2)
+    monkeypatch.setattr(images, "NAMES_PER_PART", 890)
     apex = "$ORIGIN example.org.\n$TTL 60\n@ SOA ns h 1 1 1 1 1\n@ NS ns.example.\n"
     tiers.serve(apex + "$GENERATE 1-100000 h$ A 192.0.2.1\n")
     assert {outcome(tiers, f"h{n}") for n in range(1, 100_001, 97)} == {Outcome.ANSWER}

@@ -3,7 +3,7 @@
 import errno
 import os
 import threading
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -33,7 +33,8 @@ def filler(count):
 
 
 def publish(datapath, zones):
-    Publisher(datapath).change({zone.origin: zone for zone in zones})
+    with closing(Publisher(datapath)) as publisher:
+        publisher.change({zone.origin: zone for zone in zones})
 
 
 def zones(address, size=300):
@@ -122,13 +123,15 @@ def test_nothing_is_reused_while_a_reader_may_hold_it(tmp_path, size):
         assert reader.address() == "192.0.2.2"
         assert (id(datapath.store) == first_store) == (size == 300)
 
-        frozen = datapath.store[:]
+        frozen = datapath.store[: datapath.image.used]
         second = threading.Thread(target=publish, args=(datapath, zones("192.0.2.3", size)))
         second.start()
         second.join(0.3)
-        assert second.is_alive()
-        assert datapath.store[:] == frozen
+        waited, meanwhile = second.is_alive(), datapath.store[: len(frozen)]
         reader.idle.set()
+        assert waited
+        # Records may be written ahead, but only where nothing was.
+        assert all(old in (0, new) for old, new in zip(frozen, meanwhile, strict=True))
         second.join()
         assert reader.address() == "192.0.2.3"
 

@@ -16,6 +16,7 @@ from hairpin.bpf.settings import PathSettings, write_settings
 from hairpin.compiler.store.image import StoreFull, compile_image
 from hairpin.compiler.text.zonefile import parse_zone
 from hairpin.control.userspace.responder import respond
+from support.tiers import patch
 from support.zones_rig import LOOPBACK, ORIGIN, WIRE_ORIGIN, Rig, lines, new_update
 
 NAMES = ["@", "a", "b.a", "c.b.a", "*.a", "*", "ns", "www"]
@@ -57,8 +58,7 @@ def test_updates_give_the_answers_of_a_fresh_compile(updates):
                     update.delete(name, *record[:fields])
             assert not rig.ask(update).rcode()
             try:
-                image.stage([rig.zone])
-                image.flip()
+                patch(image, [rig.zone])
             except StoreFull:
                 image = compile_image([rig.zone])
         fresh = parse_zone("\n".join(sorted(lines(rig.zone))), WIRE_ORIGIN).zone

@@ -1,0 +1,40 @@
+/* How a query ended in one tier. */
+#pragma once
+
+enum hp_outcome {
+	/* Answered. */
+	HP_OUTCOME_ANSWER,
+	HP_OUTCOME_WILDCARD,
+	HP_OUTCOME_DNAME,
+	HP_OUTCOME_NODATA,
+	HP_OUTCOME_NXDOMAIN,
+	HP_OUTCOME_REFERRAL,
+	HP_OUTCOME_REFUSED,
+	HP_OUTCOME_SERVFAIL,
+	HP_OUTCOME_IDENTITY,
+	HP_OUTCOME_BADVERS,
+	HP_OUTCOME_TRUNCATED,
+	HP_OUTCOME_SLIPPED, /* over the rate limit, and told to use TCP */
+	HP_OUTCOME_FORMERR,
+	HP_OUTCOME_NOTIMP,
+	/* Dropped. */
+	HP_OUTCOME_DROP_RATE_LIMITED,
+	HP_OUTCOME_DROP_NOT_A_QUERY,
+	HP_OUTCOME_DROP_FAULT,
+	/* Passed on unchanged. */
+	HP_OUTCOME_PASS_OTHER_TRAFFIC,
+	HP_OUTCOME_PASS_IP_EXTRAS, /* options, extension headers or a fragment */
+	HP_OUTCOME_PASS_BAD_FRAME,
+	HP_OUTCOME_PASS_NOT_A_QUERY,
+	HP_OUTCOME_PASS_OPCODE,
+	HP_OUTCOME_PASS_MALFORMED,
+	HP_OUTCOME_PASS_EXTRA_RECORDS, /* TSIG, or many EDNS options */
+	HP_OUTCOME_PASS_META_QUERY, /* transfers, and other types and classes that name no data */
+	HP_OUTCOME_PASS_NO_TEMPLATE,
+	HP_OUTCOME_PASS_NSEC3_ITERATIONS,
+	HP_OUTCOME_PASS_NO_ROOM,
+	HP_OUTCOME_PASS_ROUTE,
+	HP_OUTCOME_PASS_OTHER_HOST, /* a MAC or VLAN that is not this host's */
+	HP_OUTCOME_PASS_CHECKSUM,
+	HP_OUTCOME_PASS_SOURCE, /* the host's own address, or the port of a service that answers anything */
+};
