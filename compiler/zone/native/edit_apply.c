@@ -1,6 +1,7 @@
 /* Applying a spool of additions and deletions, one owner at a time, in the order they came. */
 #include <stdlib.h>
 
+#include "canonical.h"
 #include "edit.h"
 #include "node.h"
 
@@ -12,7 +13,7 @@
 struct event {
 	struct member member; /* with the record's own TTL */
 	const struct hp_spooled *step; /* 0 for one that it has; else later ones lie higher */
-	u16 fold_from, fold_to; /* the names in the data, if they have capitals and must fold */
+	bool capitals; /* in names that fold */
 };
 
 struct applying {
@@ -23,51 +24,23 @@ struct applying {
 	u64 starts[HP_WHICH_COUNT]; /* of its new rows */
 };
 
-INLINE bool is_capital(u8 byte)
-{
-	return (u8)(byte - 'A') < 26;
-}
-
 static bool add_event(struct hp_buffer *events, const struct member *member, const struct hp_spooled *step)
 {
-	struct event *event = buffer_room(events, sizeof(*event));
-	struct shape shape = shape_of(member->kind >> 16);
+	struct event event = { *member, step, has_capitals(member->kind >> 16, member->data, member->length) };
 
-	if (!event)
-		return false;
-	*event = (struct event){ *member, step, 0, 0 };
-	events->used += sizeof(*event);
-	if (shape.folds) {
-		u32 start = names_offset(shape, member->data, member->length);
-		u32 end = names_end(shape, member->data, start);
-		bool capitals = false;
-
-		for (u32 at = start; at < end; at++)
-			capitals |= is_capital(member->data[at]);
-		if (capitals)
-			event->fold_from = start, event->fold_to = end;
-	}
-	return true;
-}
-
-INLINE u8 canonical_byte(const struct event *event, u32 at)
-{
-	u8 byte = event->member.data[at];
-
-	return byte | (at >= event->fold_from && at < event->fold_to && is_capital(byte)) << 5;
+	return buffer_add(events, &event, sizeof(event));
 }
 
 /* Zero for events of one record. A zone has one SOA record, whatever its data. */
-static int compare_identities(const struct event *a, const struct event *b)
+static int compare_identities(const struct event *left, const struct event *right)
 {
-	if (a->member.kind == b->member.kind && a->member.kind >> 16 == SOA)
+	const struct member *a = &left->member, *b = &right->member;
+
+	if (a->kind == b->kind && a->kind >> 16 == SOA)
 		return 0;
-	if (a->member.kind != b->member.kind || !(a->fold_to | b->fold_to))
-		return compare_members(&a->member, &b->member);
-	for (u32 at = 0; at < a->member.length && at < b->member.length; at++)
-		if (canonical_byte(a, at) != canonical_byte(b, at))
-			return canonical_byte(a, at) - canonical_byte(b, at);
-	return (int)a->member.length - (int)b->member.length;
+	if (a->kind == b->kind && (left->capitals || right->capitals))
+		return compare_folded(a->kind >> 16, a->data, a->length, b->data, b->length);
+	return compare_members(a, b);
 }
 
 static int by_identity_and_age(const void *left, const void *right)
@@ -160,7 +133,7 @@ static enum hp_editing play_events(struct applying *work, struct event *events, 
 	for (const struct event *event = events; event < events + *count; event++) {
 		struct member *same = end > events && !compare_identities(end - 1, event) ? &end[-1].member : 0;
 
-		folded |= event->fold_to;
+		folded |= event->capitals;
 		if (event->step && event->step->source == DELETED) {
 			if (!same)
 				return stop_at(work, event, HP_EDITING_ABSENT);

@@ -4,7 +4,6 @@
 
 #include "types.h"
 
-#define MAX_SET_SIZE 65535
 #define RECORD_OVERHEAD 12 /* in a message, under a compressed owner */
 #define ANY_LENGTH 255
 
@@ -75,12 +74,3 @@ INLINE u32 names_offset(struct shape shape, const u8 *rdata, u32 length)
 
 /* Whether uncompressed data has its type's shape. */
 bool rdata_is_sound(u16 type, const u8 *rdata, u32 length);
-
-/* Where the names of sound data end. */
-INLINE u32 names_end(struct shape shape, const u8 *rdata, u32 at)
-{
-	for (u32 left = shape.names; left; left--, at++)
-		while (rdata[at])
-			at += rdata[at] + 1;
-	return at;
-}

@@ -1,15 +1,14 @@
 /* Turn each owner's records into sets, and pack them as rrset.pack_node does. */
 #include <stdlib.h>
 
-#include "rdata.h"
+#include "canonical.h"
 #include "spool.h"
+#include "wire.h"
 
 #define SLICE 400000 /* items sorted; a record packed counts as RECORD_COST of them */
 #define RECORD_COST 8
 #define INSERTION_SORT_BELOW 16
 #define MESSAGE_ROOM (65535 - 12 - 4 - 11) /* less the header, the question's fields, and OPT */
-
-enum { CNAME = 5, SOA = 6, KEY = 25, DNAME = 39, RRSIG = 46, NSEC = 47, NSEC3 = 50 };
 
 /* The spool is in the caller's order, so the lower of two addresses is the earlier record. */
 struct member {
@@ -45,48 +44,9 @@ static int compare_data(const struct hp_spooled *a, const struct hp_spooled *b)
 	return compare_keys(a->rdata, a->length, b->rdata, b->length);
 }
 
-/* The bytes that canonical form folds. */
-static void span_of_names(const struct hp_spooled *record, u32 *start, u32 *end)
-{
-	struct shape shape = shape_of(record->type);
-
-	*end = *start = names_offset(shape, record->rdata, record->length);
-	for (u32 left = shape.names; left; left--, ++*end)
-		while (record->rdata[*end])
-			*end += record->rdata[*end] + 1;
-}
-
-INLINE bool is_upper(u8 byte)
-{
-	return (u8)(byte - 'A') < 26;
-}
-
-static bool has_capitals(const struct hp_spooled *record)
-{
-	u32 at, end;
-	bool found = false;
-
-	for (span_of_names(record, &at, &end); at < end; at++)
-		found |= is_upper(record->rdata[at]);
-	return found;
-}
-
 static int compare_canonical(const struct hp_spooled *a, const struct hp_spooled *b)
 {
-	u32 start, end; /* b's too, for as far as the two agree */
-
-	span_of_names(a, &start, &end);
-	for (u32 at = 0; at < a->length && at < b->length; at++) {
-		u8 left = a->rdata[at], right = b->rdata[at];
-
-		if (at >= start && at < end) {
-			left |= is_upper(left) << 5;
-			right |= is_upper(right) << 5;
-		}
-		if (left != right)
-			return left - right;
-	}
-	return a->length - b->length;
+	return compare_folded(a->type, a->rdata, a->length, b->rdata, b->length);
 }
 
 static int by_age(const void *left, const void *right)
@@ -147,7 +107,7 @@ static u32 merge_duplicates(struct member *set, u32 count)
 	count = keep_first(set, count, compare_data);
 	if (count > 1 && shape_of(set->record->type).folds)
 		for (u32 at = 0; at < count && !capitals; at++)
-			capitals = has_capitals(set[at].record);
+			capitals = has_capitals(set->record->type, set[at].record->rdata, set[at].record->length);
 	if (capitals) {
 		sort(set, count, by_canonical_form);
 		count = keep_first(set, count, compare_canonical);
