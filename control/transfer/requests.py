@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from ipaddress import IPv6Address
 from typing import NamedTuple, TypeAlias
@@ -99,6 +100,8 @@ class Handler:
             return [reply(message, Rcode.FORMERR)]
         except tsig.RejectedError as error:
             self._complain(message, client, error, error.fault.name)
+            with suppress(MalformedError):
+                message = self._with_cookie(message, client)
             bare = reply(message, Rcode.NOTAUTH)
             marked = error.marked(bare)
             return [marked if len(marked) <= message.room(udp_limit) else bare]
@@ -113,14 +116,13 @@ class Handler:
     def _replies(self, request: _Request) -> Iterable[bytes]:
         message = request.message
         try:
-            if message.opcode == NOTIFY:
-                return [self._notify(request := self._with_cookie(request))]
-            if message.opcode == UPDATE:
-                later = self._update(request := self._with_cookie(request))
-            elif message.opcode == QUERY and message.qtype in (AXFR, IXFR):
-                later = self._transfer(request := self._with_cookie(request))
-            else:
+            is_transfer = message.opcode == QUERY and message.qtype in (AXFR, IXFR)
+            if not is_transfer and message.opcode not in (NOTIFY, UPDATE):
                 return self._query(request)
+            request = request._replace(message=self._with_cookie(message, request.client))
+            if message.opcode == NOTIFY:
+                return [self._notify(request)]
+            later = self._transfer(request) if is_transfer else self._update(request)
         except (MalformedError, RequestError) as error:
             return [self._refusal(request, error)]
         return self._guarded(request, later)
@@ -146,16 +148,15 @@ class Handler:
 
         self._complaints.add(f"{kind}s turned down with {code}", line)
 
-    def _with_cookie(self, request: _Request) -> _Request:
-        """The cookie is the one that an ordinary query would get."""
-        query = cookie_query(request.message)
-        if not (answer := query and self._answer(query, request.client, None)):
-            return request
+    def _with_cookie(self, message: Message, client: Address) -> Message:
+        """Its replies get the cookie that an ordinary query would. Raises MalformedError."""
+        query = cookie_query(message)
+        if not (answer := query and self._answer(query, client, None)):
+            return message
         answered = parse(answer)
         if answered.rcode == Rcode.FORMERR:
             raise MalformedError("its cookie has the wrong length")
-        options = answered.opt[1 + FIELDS.size :]
-        return request._replace(message=replace(request.message, reply_options=options))
+        return replace(message, reply_options=answered.opt[1 + FIELDS.size :])
 
     def _holding(self, message: Message, *qtypes: int) -> Holding:
         if message.edns_version:

@@ -26,6 +26,7 @@ SIGNATURE = "13 1 300 20900101000000 20200101000000 1 hashed. AAAA"
 CHAIN = "\n".join(f"{link} NSEC3 1 0 20 ab {after} A" for link, after in (LINKS, LINKS[::-1]))
 HASHED = f"@ NSEC3PARAM 1 0 20 ab\n{CHAIN}\n@ RRSIG SOA {SIGNATURE}"
 MAIL = "\n".join(f"@ MX {n} m{n}\nm{n} A 192.0.2.{n}\nm{n} AAAA 2001:db8::{n}" for n in range(9))
+WRONG_KEY = dns.tsig.Key("transfer.", b"wrong")
 EMPTY_OPT = b"\0\0\x29\4\0" + bytes(6)
 
 
@@ -144,6 +145,8 @@ def test_a_cookie_comes_back_as_it_would_from_a_query(server, kind):
     cookie = cookie_in(ask(server, with_cookie(query(), b"12345678").to_wire(), source))
     reply = ask(server, signed(with_cookie(make(), cookie)).to_wire(), source)
     assert (reply.rcode(), cookie_in(reply)) == (dns.rcode.NOERROR, cookie)
+    forged = signed(with_cookie(make(), cookie), WRONG_KEY)
+    assert cookie_in(ask(server, forged.to_wire(), source)) == cookie
     fresh = cookie_in(ask(server, with_cookie(make(), b"abcdefgh").to_wire(), FLOODER))
     assert (fresh[:8], len(fresh)) == (b"abcdefgh", 24)
     assert ask(server, with_cookie(make(), b"short").to_wire(), source).rcode() == dns.rcode.FORMERR
@@ -182,7 +185,6 @@ def test_the_log_has_no_times_under_journald(tmp_path):
         assert f"\nwarning: {ORIGIN}: AXFR from" in f"\n{server.log}"
 
 
-WRONG_KEY = dns.tsig.Key("transfer.", b"wrong")
 FLOODS = {
     "bad TSIG": (lambda: signed(query(), WRONG_KEY), PRIMARY),
     "extra records": (with_extra_record, PRIMARY),
