@@ -120,26 +120,38 @@ def _check_nsec3(audit: Audit, parameters: bytes) -> None:
             )
             audit.error("breaks in the NSEC3 chain", owner, NSEC3, cause)
 
+    hashing = Hashing(iterations, salt)
     names, required = _names_to_hash(audit)
-    unclaimed, opted_out = set(links), set()
+    unclaimed, opted_out = set(links), set[Name]()
     for name, types in names.items():
-        digest = hashed_label(name, Hashing(iterations, salt))
+        digest = hashed_label(name, hashing)
         unclaimed.discard(digest)
         if link := links.get(digest):
             if fault := _compare_types(link.bitmap, types):
                 cause = f"the NSEC3 record for {to_text(name)} {fault}"
                 audit.error("wrong type lists", link.owner, NSEC3, cause)
+            # RFC 5155 section 7.1 excuses an empty name only if all below it is opted out too.
+            above = name
+            while (above := parent(above)) in opted_out:
+                opted_out.remove(above)
+                cause = f"{_lacking(above, hashing)}, though {to_text(name)} below it has one"
+                audit.error("names without NSEC3", above, NS, cause)
         elif name not in required and (
             parent(name) in opted_out or links[order[bisect_left(order, digest) - 1]].opt_out
         ):
             opted_out.add(name)  # a proof covers only the highest name that is left out
         else:
-            cause = f"{to_text(name)} has no NSEC3 record (its hash is {digest.decode()})"
+            cause = _lacking(name, hashing)
             cause += "" if name in required else ", and the one that covers it lacks opt-out"
             audit.error("names without NSEC3", name, NS, cause)
     for digest in sorted(unclaimed):
         cause = f"NSEC3 at {to_text(links[digest].owner)} stands for no name in the zone"
         audit.error("stray NSEC3 records", links[digest].owner, NSEC3, cause)
+
+
+def _lacking(name: Name, hashing: Hashing) -> str:
+    digest = hashed_label(name, hashing).decode()
+    return f"{to_text(name)} has no NSEC3 record (its hash is {digest})"
 
 
 def _read_chain(audit: Audit, parameters: bytes) -> dict[bytes, _Link]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from functools import lru_cache, partial
 
+from hairpin.compiler import _c
 from hairpin.compiler.answers.view import Place, View
 from hairpin.compiler.text.fields import type_text
 from hairpin.compiler.zone.name import (
@@ -25,6 +26,7 @@ from hairpin.compiler.zone.rrset import (
     MX,
     NS,
     NSEC,
+    NSEC3,
     PTR,
     RRSIG,
     SRV,
@@ -33,6 +35,7 @@ from hairpin.compiler.zone.rrset import (
 )
 from hairpin.compiler.zone.zone import Zone
 
+from .followers import data_obstacle, place_obstacle
 from .walk import Audit, Owner, Role
 
 _TARGET_AT = {NS: 0, CNAME: 0, PTR: 0, DNAME: 0, MX: 2, SRV: 6}
@@ -41,6 +44,7 @@ _ANSWERED = {
     Role.BELOW_CUT: (A, AAAA),
     Role.BELOW_DNAME: (),
 }
+_ALWAYS_SOUND = (A, AAAA, NS, CNAME, MX, PTR, DS)
 _DOTTED_QUAD = re.compile(rb"\d{1,3}(\.\d{1,3}){3}")
 
 
@@ -55,11 +59,10 @@ def check_structure(audit: Audit) -> None:
     if not find(audit.zone.apex, NS):
         audit.warn("zones without NS", origin, NS, f"{to_text(origin)} has no NS records")
     fault_of = lru_cache(4096)(partial(_host_fault, audit.zone))
-    audit.records = sum(
-        len(rrset.rdatas) for owner in audit.hashed_owners() for rrset in owner.node
-    )
+    for owner in audit.hashed_owners():
+        _check_records(audit, owner)
     for owner in audit.owners():
-        audit.records += sum(len(rrset.rdatas) for rrset in owner.node)
+        _check_records(audit, owner)
         _check_hidden(audit, owner)
         _check_final_dots(audit, owner)
         if owner.role in (Role.AUTHORITATIVE, Role.CUT):
@@ -113,9 +116,20 @@ def _check_delegation(audit: Audit, owner: Owner) -> None:
     if owner.role is not Role.CUT and find(owner.node, DS):
         cause = f"DS at {to_text(name)} is not at a delegation; it belongs in the parent zone"
         audit.warn("misplaced DS sets", name, DS, cause)
-    if owner.role is Role.CUT and name.startswith(WILDCARD_LABEL):
-        cause = f"NS at the wildcard {to_text(name)} has no defined meaning (RFC 4592 section 4.2)"
-        audit.warn("wildcard delegations", name, NS, cause)
+
+
+def _check_records(audit: Audit, owner: Owner) -> None:
+    """Counts them, and names those on which secondaries stop."""
+    name = owner.name
+    for rtype, _, _, rdatas in owner.node:
+        audit.records += len(rdatas)
+        # The reader has warned of those with a doubt.
+        plain = (data for data in rdatas if not _c.rdata_doubt(rtype, data, len(data)))
+        causes = [] if rtype in _ALWAYS_SOUND else [data_obstacle(name, rtype, d) for d in plain]
+        if rtype in (NS, NSEC3) and name.startswith(WILDCARD_LABEL):
+            causes.append(place_obstacle(audit.zone, name, rtype))
+        for cause in filter(None, causes):
+            audit.warn("records that stop secondaries", name, rtype, cause)
 
 
 def _check_hidden(audit: Audit, owner: Owner) -> None:
@@ -125,6 +139,8 @@ def _check_hidden(audit: Audit, owner: Owner) -> None:
     if hidden:
         hider = "a DNAME" if owner.role is Role.BELOW_DNAME else "a delegation"
         cause = f"{type_text(hidden[0])} at {to_text(owner.name)} is hidden by {hider}"
+        if obstacle := place_obstacle(audit.zone, owner.name, DNAME if DNAME in hidden else A):
+            cause += f". {obstacle}"
         audit.warn("names with hidden data", owner.name, hidden[0], cause)
 
 

@@ -7,6 +7,7 @@ from hairpin.compiler.zone.rrset import DNSKEY, NSEC, NSEC3PARAM, RRSIG, find
 from hairpin.compiler.zone.zone import Zone
 
 from .denial import check_denial
+from .parent import check_requests_to_parent
 from .structure import check_structure
 from .walk import Audit
 from .zonemd import check_zonemd
@@ -24,5 +25,6 @@ def verify_zone(zone: Zone, now: int, progress: Callable[[int, int], None] | Non
     elif find(zone.apex, DNSKEY):
         cause = f"{to_text(zone.origin)} has a DNSKEY but is not signed; Hairpin does not sign"
         audit.warn("unsigned zones", zone.origin, DNSKEY, cause)
+    check_requests_to_parent(audit)
     check_zonemd(audit)
     return audit

@@ -13,7 +13,8 @@ from hairpin.compiler.zone.rrset import DNSKEY, OPT, PTR
 from .problems import EntryError, printable, quote
 
 MAX_TTL = _c.MAX_TTL
-_RP, _KEY, _LOC, _CDNSKEY = 17, 25, 29, 60
+_RP, _KEY, _CDNSKEY = 17, 25, 60
+_SEA_LEVEL = 10_000_000  # RFC 1876 section 2
 # RFC 1035's MD, MF, MB, MG, MR and MINFO, which dnspython names but does not parse.
 _SAME_FIELDS_AS = {3: PTR, 4: PTR, 7: PTR, 8: PTR, 9: PTR, 14: _RP}
 _LABEL_PART = re.compile(rb"(?s)\\(\d{1,3})|\\(.)|([^\\.]+)|(\.)")
@@ -120,6 +121,7 @@ def parse_rdata(rtype: int, words: list[bytes], origin: bytes | None) -> bytes:
     """By dnspython, which reads some spellings that C does not, and can say what is wrong."""
     import dns.name
     import dns.rdata
+    from dns.rdtypes.ANY.LOC import LOC
 
     text = b" ".join(words)
     if not text and rtype != 42:  # only APL may be empty (RFC 3123)
@@ -128,9 +130,9 @@ def parse_rdata(rtype: int, words: list[bytes], origin: bytes | None) -> bytes:
     try:
         fields = _KEY if has_key_flags(rtype, words) else _SAME_FIELDS_AS.get(rtype, rtype)
         parsed = dns.rdata.from_text("IN", f"TYPE{fields}", _escaped(text), base, relativize=False)
-        if rtype == _LOC:  # it truncates a float, which may be just short of the value written
-            parsed = parsed.replace(altitude=float(round(getattr(parsed, "altitude", 0), 4)))
         wire = parsed.to_wire() or b""
+        if isinstance(parsed, LOC):  # it truncates a float, which may fall just short of the value
+            wire = wire[:12] + (int(round(parsed.altitude, 4)) + _SEA_LEVEL).to_bytes(4)
     except dns.name.NeedAbsoluteNameOrOrigin:
         raise NeedsOrigin from None
     # Values that only fail on their way to wire form raise anything, struct.error included.

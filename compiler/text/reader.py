@@ -167,7 +167,7 @@ class Reader:
             rdata = self._rdata(rtype, data)
         except EntryError as error:
             hint = "; comments start with `;`" if looks_like_comment else ""
-            if owner_word is None and _reads_well_unindented(words):
+            if owner_word is None and words and _reads_well_unindented(words):
                 hint = "; an owner or a directive must not have a space before it"
             raise EntryError(f"{error}{hint}") from None
         if scan.owner is None:

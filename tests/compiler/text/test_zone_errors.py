@@ -17,6 +17,7 @@ BAD_LINES = {
     "a TXT ( x\n  y\n  z": "`(` is never closed",
     "a TXT x \\": "a backslash ends the line",
     "a TXT": "has no data",
+    " [AGE:1]": "has no type",
     "a 60 IN": "has no type",
     "a MX mail": "bad MX data `mail`",
     "a MX 1 mail extra": "too many fields",
