@@ -125,6 +125,11 @@ def serve(
             f"{mode} needs an interface; name one with -i", param_hint="--mode"
         )
 
+    if not check:
+        from hairpin.control.kernel.separation import fork_loader
+
+        fork_loader()
+
     from hairpin.compiler.store.image_file import ImageError
     from hairpin.control.daemon.host import StartError
     from hairpin.control.daemon.lifecycle import run

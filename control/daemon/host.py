@@ -1,6 +1,5 @@
 """Small dealings with the machine: systemd, the allocator, limits and the state directory."""
 
-import ctypes
 import os
 import resource
 import socket
@@ -9,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from hairpin.control.kernel.memory import release_memory as release_memory
+from hairpin.control.kernel.memory import use_one_heap as use_one_heap
 
 _MOST_DEFAULT_WORKERS = 8
-_M_ARENA_MAX = -8
 
 
 class StartError(Exception):
@@ -25,12 +24,6 @@ def notify_systemd(*lines: str) -> None:
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
             sock.settimeout(1)
             sock.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)
-
-
-def use_one_heap() -> None:
-    """glibc would give each thread a heap whose free end `release_memory` cannot return."""
-    with suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def allow_many_connections() -> None:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Hashable
 from contextlib import suppress
 
-from hairpin.control.kernel import features, filters
+from hairpin.control.kernel import drivers, features, filters
 from hairpin.control.kernel.claim import DYING_SECONDS, Claim, InUse, Lock
 from hairpin.control.kernel.entry import Entry, Pins
 from hairpin.control.kernel.errors import DatapathError
@@ -22,7 +22,7 @@ from hairpin.control.kernel.occupants import (
     vacate,
 )
 from hairpin.control.kernel.programs import Programs
-from hairpin.control.kernel.topology import Link, Links, below, named
+from hairpin.control.kernel.topology import Link, Links, below, named, slaves
 from hairpin.control.kernel.veth import peer_of
 
 _XDP_MODES = {"native": XdpMode.NATIVE, "generic": XdpMode.GENERIC}
@@ -34,6 +34,20 @@ def _circumstances(link: Link, links: Links) -> Hashable:
     return tuple(
         (each.index, each.mtu, features.offloads(each), features.channels(each.name), peer_of(each))
         for each in (link, *below(links, link))
+    )
+
+
+def _advice(card: Link) -> list[str]:
+    """Most drivers refuse with a bare number."""
+    known = features.xdp_features(card)
+    return drivers.advice(
+        features.driver_of(card),
+        card.name,
+        card.mtu,
+        features.channels(card.name),
+        features.offloads(card),
+        os.cpu_count() or 1,
+        None if known is None else features.XdpFeature.MULTI_BUFFER in known,
     )
 
 
@@ -156,6 +170,8 @@ class Hook:
         if found.claim and not self._filter:
             remove_filter(link.index, found.claim)
         reasons += (f"{titled([each])} refused ({why})" for each, why in self._refusals.items())
+        if "native" in self._refusals:
+            reasons += (text for card in (link, *slaves(links, link)) for text in _advice(card))
         mode = mode or ("tc" if self._filter else "userspace")
         return mode, reasons + cautions(link, links, mode)
 

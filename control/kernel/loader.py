@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from hairpin.compiler.store.layout import CHUNK
 from hairpin.control.kernel import leftovers, privileges, topology
@@ -43,6 +43,17 @@ class Charter:
     user: str | None = None
     ports: frozenset[int] = frozenset()  # besides the DNS's own
     config: Path | None = None  # a reload may add the ports that it names
+
+    def to_fields(self) -> list[Any]:
+        """That JSON can hold."""
+        paths = str(self.state_dir), self.config and str(self.config)
+        return [self.interfaces, self.mode, self.user, sorted(self.ports), *paths]
+
+    @classmethod
+    def from_fields(cls, fields: list[Any]) -> Self:
+        interfaces, mode, user, ports, state_dir, config = fields
+        config = config and Path(config)
+        return cls(tuple(interfaces), mode, Path(state_dir), user, frozenset(ports), config)
 
 
 class Reply(NamedTuple):
@@ -138,6 +149,8 @@ class Loader:
             raise DatapathError(explain(error)) from None
 
     def _make_maps(self) -> Reply:
+        if self._charter.mode == "userspace":
+            raise DatapathError("userspace mode was asked for")
         if missing := privileges.shortfall():
             raise DatapathError(missing)
         self._maps = self._maps or Maps()

@@ -73,8 +73,9 @@ def named(links: Links, name: str) -> Link | None:
 
 
 def slaves(links: Links, link: Link) -> list[Link]:
-    """The links that a bond hands native XDP to, through any bonds beneath it."""
-    direct = [each for each in links.values() if link.kind == "bond" and each.master == link.index]
+    """The links that this one hands native XDP to: a bond's, or netvsc's virtual function."""
+    hands_on = link.kind in ("bond", None)
+    direct = [each for each in links.values() if hands_on and each.master == link.index]
     return direct + [lower for each in direct for lower in slaves(links, each)]
 
 

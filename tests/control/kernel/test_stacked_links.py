@@ -137,3 +137,8 @@ def test_status_says_which_tier_really_answers(by_xdp, no_room, by_tc, mode, sai
     (found,) = witness.corrected([Attachment("eth0", "native", [])], counters)
     assert (found.mode, bool(found.reasons)) == (mode, bool(said))
     assert said in "".join(found.reasons)
+
+
+def test_a_paravirtual_card_is_also_entered_through_its_virtual_function():
+    synthetic, function = Link(1, "eth0", mac=OWN), Link(2, "enP1s1", mac=OWN, master=1)
+    assert ways(synthetic, synthetic, function) == {(1, OWN, (), 1), (2, OWN, (), 1)}
