@@ -40,6 +40,8 @@ class Secondaries:
 
     def follow(self, origins: Iterable[Name], wake: bool) -> None:
         """Bring these zones into line with the holdings. New ones ask their primaries anyway."""
+        for primary in list(self._primaries.values()) if wake else ():
+            primary.probe_at = 0  # a silent one is tried at once too
         for origin in origins:
             with self._lock:
                 holding, known = self._holdings.by_origin.get(origin), self.by_origin.get(origin)

@@ -7,7 +7,8 @@ import os
 import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -17,7 +18,7 @@ from hairpin.control.zones import verbs
 from hairpin.control.zones.holding import Holding
 from hairpin.control.zones.holdings import Holdings, Publisher
 from hairpin.control.zones.intake import LoadReport
-from hairpin.control.zones.loader import Loader, Stages
+from hairpin.control.zones.loader import Loader, Scope, Stages
 from hairpin.control.zones.spec import Address, Key, ZoneSpec
 from hairpin.control.zones.verbs import VerbError
 
@@ -119,17 +120,16 @@ class ZoneService:
         thaw: bool = False,
     ) -> LoadReport:
         """With `origin`, nothing changes for any other zone; `refresh` asks its primaries."""
-        loader = Loader(self._holdings, self.ticket() if ticket is None else ticket, stages)
-        with ExitStack() as stack:
-            if origin and (own := self._spec_of(origin, specs)):
-                specs = [own]
-            else:
-                stack.enter_context(self._membership)
+        own = self._spec_of(origin, specs) if origin else None
+        ticket = self.ticket() if ticket is None else ticket
+        loader = Loader(self._holdings, ticket, Scope(origin, own is not None, thaw), stages)
+        with nullcontext() if own else self._membership:
+            specs = [own] if own else specs
             if origin is None:
                 self._handler.keys = {key.name: key for key in keys}
             elif clash := self._take_keys(origin, specs):
                 return LoadReport([clash])
-            loader.run(specs, origin, thaw)
+            loader.run(specs)
             if origin is None:
                 self._nameless = loader.nameless
             self.known.configure(_senders(specs), replace=origin is None)
@@ -143,8 +143,9 @@ class ZoneService:
         """The zone's settings, if it is sure to stay and in the same role."""
         if holding := self._holdings.by_origin.get(origin):
             for spec in specs:
-                if spec.origin == origin:
-                    return spec if bool(spec.primaries) == bool(holding.spec.primaries) else None
+                if _may_be(spec, origin, holding):
+                    is_same_role = bool(spec.primaries) == bool(holding.spec.primaries)
+                    return replace(spec, origin=origin) if is_same_role else None
         return None
 
     def _take_keys(self, origin: Name, specs: Sequence[ZoneSpec]) -> str | None:
@@ -298,7 +299,7 @@ class ZoneService:
 
 def foresee(state_dir: Path, specs: Sequence[ZoneSpec]) -> LoadReport:
     """What loading would report, given what is stored. Nothing is written."""
-    loader = Loader(Holdings(str(state_dir), lambda *_: None), 0, dry=True)
+    loader = Loader(Holdings(str(state_dir), lambda *_: None), 0, Scope(), dry=True)
     loader.run(specs)
     return loader.report
 
@@ -306,7 +307,9 @@ def foresee(state_dir: Path, specs: Sequence[ZoneSpec]) -> LoadReport:
 def _senders(specs: Iterable[ZoneSpec]) -> set[Address]:
     """The single hosts from which NOTIFY and UPDATE are expected."""
     found: set[Address] = set()
-    for spec in specs:
+    # Like zones share their lists, so thousands may come to one.
+    lists = {(id(s.primaries), id(s.allow_notify), id(s.allow_update)): s for s in specs}
+    for spec in lists.values():
         found.update(remote.address for remote in spec.primaries)
         for grant in spec.allow_notify + spec.allow_update:
             if (network := grant.network) and network.prefixlen == network.max_prefixlen:

@@ -85,7 +85,10 @@ class Holding:
     def due_zone(self) -> Zone:
         """What queries should get."""
         state = self.live
-        return state.zone if state else Zone.unavailable(self.origin)
+        if state:
+            return state.zone
+        served = self.served
+        return served if served and not served.size else Zone.unavailable(self.origin)
 
     def first_state(self, zone: Zone) -> State:
         state = State(zone, None if self.spec.primaries else zone, (), time.time())

@@ -10,11 +10,11 @@ from hairpin.compiler.zone.zone import Zone
 
 from .change import is_same, is_signed, serial
 from .files import Reading
-from .holding import Holding
+from .holding import LARGE_ZONE_BYTES, Holding
 from .holdings import Holdings
 from .journal import file_name
 from .journal_format import JournalError
-from .ledger import Entry
+from .ledger import Entry, plain_text
 from .merge import ConflictError, merge, refuse_older
 from .serial import is_newer, later
 from .shelf import LEFT, is_journal
@@ -55,6 +55,7 @@ class Intake:
         self._holdings, self._report, self._dry = holdings, report, dry
         self._shelf, self._ledger = holdings.shelf, holdings.ledger
         self._leaving: list[Holding] = []
+        self._began = time.time()
 
     @cached_property
     def _listing(self) -> set[str] | None:
@@ -80,8 +81,14 @@ class Intake:
 
     def take(self, holding: Holding, reading: Reading | None, thaw: bool = False) -> None:
         """Give the holding its file's version, or leave the last good one and say why."""
-        is_new = holding.state is None
-        noted = self._open(holding, reading and reading.zone) if is_new else None
+        is_new, zone = holding.state is None, reading and reading.zone
+        if is_new and reading and zone and self._is_plain(holding, zone):
+            holding.state = State(zone, zone, (), self._began)
+            holding.sources, holding.error = reading.sources, None
+            if holding.spec.allow_transfer and holding.origin not in self._entries:
+                self._ledger.note(holding.origin, Entry.of(holding.state))
+            return
+        noted = self._open(holding, zone) if is_new else None
         before = holding.state
         if reading and (state := self._from_file(holding, reading, thaw)):
             # A torn end needs no repair: the next step overwrites it.
@@ -108,6 +115,15 @@ class Intake:
                 entry = Entry.of(state)
                 if entry != noted and (is_new or not state.has_updates or state is not before):
                     self._ledger.note(holding.origin, entry)
+
+    def _is_plain(self, holding: Holding, zone: Zone) -> bool:
+        """Whether the file is all there is to the zone, as it is for most of a host's thousands."""
+        listing, text = self._listing, self._entries.get(holding.origin)
+        if listing is None or self._ledger.problem or holding.known_journal:
+            return False
+        if (listing and _journal_name(holding) in listing) or (text and text != plain_text(zone)):
+            return False
+        return not holding.spec.allow_update or zone.size <= LARGE_ZONE_BYTES
 
     def _open(self, holding: Holding, filed: Zone | None) -> Entry | None:
         """Take up what is stored. Returns the ledger's entry."""

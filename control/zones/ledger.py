@@ -32,6 +32,11 @@ def _digest(zone: Zone) -> bytes:
     return digest.hexdigest()[:24].encode()
 
 
+def plain_text(zone: Zone) -> bytes:
+    """The entry of a zone that is served just as its file has it, and in no doubt."""
+    return b"%d - - %s" % (serial(zone), _digest(zone))
+
+
 class Entry(NamedTuple):
     serial: int
     doubt: int | None
@@ -40,7 +45,8 @@ class Entry(NamedTuple):
 
     @classmethod
     def of(cls, state: State) -> Self:
-        return cls(serial(state.zone), state.doubt, state.read_at, _digest(state.zone))
+        read_at = state.read_at if state.has_updates else None
+        return cls(serial(state.zone), state.doubt, read_at, _digest(state.zone))
 
     @classmethod
     def from_text(cls, text: bytes) -> Self:

@@ -41,6 +41,12 @@ class _Batch:
             self.locked.pop().lock.release()
 
 
+class Scope(NamedTuple):
+    only: Name | None = None  # no other zone is read or touched
+    resident: bool = False  # it is held already, so this load adds and removes nothing
+    thaw: bool = False  # it may be frozen
+
+
 class Loader:
     """One load or reload. Files are read with no lock held, so updates go on meanwhile.
 
@@ -49,12 +55,18 @@ class Loader:
     """
 
     def __init__(
-        self, holdings: Holdings, ticket: int, stages: Stages | None = None, dry: bool = False
+        self,
+        holdings: Holdings,
+        ticket: int,
+        scope: Scope,
+        stages: Stages | None = None,
+        dry: bool = False,
     ) -> None:
         self.report = LoadReport()
         self.nameless: dict[str, str] = {}  # broken files whose zone is not known, and the error
         self.reconfigured: list[Holding] = []  # have other primaries, or secondaries to tell
         self._holdings, self._ticket, self._stages = holdings, ticket, stages
+        self._only, self._resident, self._thaw = scope
         self._intake = Intake(holdings, self.report, dry)
         self._held = holdings.by_origin
         self._wanted: dict[Name, Holding] = {}
@@ -71,9 +83,7 @@ class Loader:
     def _reader(self) -> files.Reader:
         return files.Reader()
 
-    def run(self, specs: Sequence[ZoneSpec], only: Name | None = None, thaw: bool = False) -> None:
-        """With `only`, no other zone is read or touched. With `thaw`, it may be frozen."""
-        self._only, self._thaw = only, thaw
+    def run(self, specs: Sequence[ZoneSpec]) -> None:
         try:
             self._visit_all(specs)
             self._finish()
@@ -86,23 +96,25 @@ class Loader:
                 self.report.add_error(str(failure))
                 for holding, _ in steps:
                     holding.error = str(failure)
-        self._intake.finish(tidy=only is None and not self.nameless)
+        self._intake.finish(tidy=self._only is None and not self.nameless)
 
     def _visit_all(self, specs: Sequence[ZoneSpec]) -> None:
         show = self._stages("reading zones") if self._stages else None
         done, total = 0, _SHARES * len(specs)
         if show:
             self._progress = lambda read, size: show(done + _SHARES * read // (size or 1), total)
-        for spec in specs:
+        stride = len(specs) // _SHARES + 1
+        for start in range(0, len(specs), stride):
             if self._holdings.closed:
                 raise CommitError("the server is stopping")
-            self._visit(spec)
-            done += _SHARES
+            for spec in specs[start : start + stride]:
+                self._visit(spec)
+                done += _SHARES
             if show:
                 show(done, total)
 
-    def _known(self, origin: Name | None, spec: ZoneSpec) -> Holding | None:
-        known = self._held.get(origin) if origin else None
+    def _known(self, origin: Name, spec: ZoneSpec) -> Holding | None:
+        known = self._held.get(origin)
         return known if known and bool(known.spec.primaries) == bool(spec.primaries) else None
 
     def _visit(self, spec: ZoneSpec) -> None:
@@ -111,21 +123,24 @@ class Loader:
             origin = known.origin
         if self._only and origin not in (None, self._only):
             return
-        reading = self._read(spec, self._known(origin, spec))
-        if reading and reading.zone:
-            origin = reading.zone.origin
-        if self._only not in (None, origin):
-            return
-        if reading:
+        known = self._known(origin, spec) if origin in self._held and origin else None
+        if reading := self._read(spec, known):
+            if reading.zone and reading.zone.origin != origin:
+                origin = reading.zone.origin
+                known = self._known(origin, spec)
+            if self._only and origin != self._only:
+                return
             self.report.errors += reading.errors
             self.report.warnings += reading.warnings
         if origin is None:
             self.nameless[str(spec.file)] = reading.errors[0] if reading else ""
         elif origin in self._wanted:
             self.report.errors.append(f"{to_text(origin)} is given twice; the first is used")
-        elif known := self._known(origin, spec):
+        elif known:
             self._wanted[origin] = known
             self._renew(known, spec, reading)
+        elif self._resident:
+            raise CommitError(f"another reload has just removed {to_text(origin)}")
         else:
             holding = Holding(origin, spec, self._holdings.shelf.folder, self._ticket)
             self._wanted[origin] = holding
@@ -176,7 +191,7 @@ class Loader:
         holding, spec, reading = renewal
         self._holdings.lock(holding)
         batch.locked.append(holding)
-        if self._reconfigure(holding, spec):
+        if self._reconfigure(holding, spec) or self._thaw:
             if holding.frozen and not self._thaw:
                 self._leave_frozen(holding)
                 return
@@ -208,6 +223,8 @@ class Loader:
         self._publish_apart([each for each in self._renewals if each.spec.allow_update])
         if only is None:
             candidates = self._holdings.all()
+        elif self._resident:
+            candidates = []
         elif held := self._held.get(only):
             candidates = [held]
         else:

@@ -16,7 +16,7 @@ import pytest
 from hairpin.control.lab.network import Lab, has_ipv6
 from support.server import Server, eventually, free_port, zone_text
 from support.shared import needs_root
-from support.zones_rig import ORIGIN, Primary, parsed, transfer_wires
+from support.zones_rig import ORIGIN, Primary, parsed, transfer_request, transfer_wires
 
 EXPIRE = dns.edns.GenericOption(9, b"")
 
@@ -165,7 +165,7 @@ def test_two_secondaries_of_each_other_expire_when_the_primary_dies(tmp_path):
 
 
 @needs_root
-def test_the_time_left_is_told_in_answers(tmp_path):
+def test_the_time_left_is_told_in_answers_and_transfers(tmp_path):
     def second_hand(query):
         reply = dns.message.make_response(query)
         reply.flags |= dns.flags.AA
@@ -183,6 +183,9 @@ def test_the_time_left_is_told_in_answers(tmp_path):
             assert told(server.ask("own.test.", "SOA", options=[EXPIRE])) == 86400
             for tcp in False, True:
                 assert 4800 < told(server.ask(ORIGIN, "SOA", options=[EXPIRE], tcp=tcp)) < 5000
+            for request in transfer_request(), transfer_request(1):
+                request.use_edns(0, options=[EXPIRE])
+                assert 4800 < told(server.ask(request, tcp=True)) < 5000
             assert not server.ask(f"www.{ORIGIN}", "SOA", options=[EXPIRE]).options
 
 
