@@ -171,12 +171,12 @@ def test_the_time_left_is_told_in_answers_and_transfers(tmp_path):
         reply.flags |= dns.flags.AA
         reply.answer = primary.records(query)
         if EXPIRE in query.options:
-            reply.use_edns(0, options=[dns.edns.GenericOption(9, left.to_bytes(4))])
+            reply.use_edns(0, options=[dns.edns.GenericOption(9, (5000).to_bytes(4))])
         return [reply.to_wire()]
 
     (tmp_path / "own").write_text(zone_text("own.test."))
     with Lab() as lab, lab.server.entered(), Primary() as primary:
-        primary.script, left = second_hand, 5000
+        primary.script = second_hand
         config = secondary(primary.port, more='allow_transfer = "0.0.0.0/0"')
         with Server(tmp_path, config=f'{config}[[zone]]\nfile = "own"', lab=lab) as server:
             eventually(lambda: zones(server)[0]["serial"])
@@ -187,6 +187,28 @@ def test_the_time_left_is_told_in_answers_and_transfers(tmp_path):
                 request.use_edns(0, options=[EXPIRE])
                 assert 4800 < told(server.ask(request, tcp=True)) < 5000
             assert not server.ask(f"www.{ORIGIN}", "SOA", options=[EXPIRE]).options
+
+
+@needs_root
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_zone_expires_in_the_kernel_with_the_daemon_dead(tmp_path, restarted):
+    (tmp_path / "own").write_text(zone_text("own.test."))
+    with Lab() as lab, lab.server.entered(), Primary(with_timers("1 1 10")) as primary:
+        config = secondary(primary.port) + '[[zone]]\nfile = "own"'
+        with Server(tmp_path, config=config, lab=lab) as server:
+            eventually(lambda: zones(server)[0]["serial"])
+            first = zones(server)[0]["expires_at"]
+            eventually(lambda: zones(server)[0]["expires_at"] > first + 1.5)
+            primary.script = lambda query: []
+            if restarted:
+                server.kill()
+                server.start()
+            deadline = zones(server)[0]["expires_at"]
+            server.kill()
+            eventually(lambda: server.ask(f"www.{ORIGIN}").rcode() == dns.rcode.SERVFAIL, 30)
+            assert time.time() > deadline - 1
+            assert server.addresses("www.own.test.") == {"192.0.2.80"}
+            assert server.run("stop").returncode == 0
 
 
 @needs_root
