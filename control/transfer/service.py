@@ -1,10 +1,8 @@
 """The daemon's one door to its zones. Every method blocks, and any thread may call it."""
 
-import importlib
 import itertools
 import math
 import os
-import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -169,12 +167,6 @@ class ZoneService:
         if only is None:
             origins += self._secondaries.by_origin.keys() - set(origins)
         self._secondaries.follow(origins, wake=only is None)
-        if (
-            any(holding.spec.allow_update for holding in holdings)
-            and "dns.rdata" not in sys.modules
-        ):
-            # Importing dnspython takes longer than an update may.
-            threading.Thread(target=importlib.import_module, args=["dns.rdata"]).start()
 
     def refresh(self, origin: Name, retransfer: bool) -> list[str]:
         """Wait while a secondary zone is checked against its primaries. Returns the errors."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+from hairpin.compiler.checks.followers import data_obstacle, is_malformed, place_obstacle
 from hairpin.compiler.zone.canonical import canonical_rdata
 from hairpin.compiler.zone.name import Name, is_within, to_text
 from hairpin.compiler.zone.rrset import ANY, CNAME, DNAME, NS, NSEC, NSEC3, NSEC3PARAM, RRSIG, SOA
@@ -48,6 +49,7 @@ def apply_update(zone: Zone, request: Message) -> tuple[Zone, Change] | None:
         updated = draft.finish()
     except TooLargeError as error:
         raise RequestError(Rcode.REFUSED, str(error)) from None
+    _check_places(draft, updated)
     return updated, difference(zone, updated)
 
 
@@ -106,20 +108,19 @@ def _prescan(zone: Zone, record: Record) -> None:
     if len(rdata) > MAX_RDATA:
         text = f"{describe(name, rtype)}: the data is over the limit of {MAX_RDATA:,} bytes"
         raise RequestError(Rcode.REFUSED, text)
-    _check_data(record)
+    if is_malformed(rtype, rdata):
+        raise _malformed(record, "the data is not valid for the type")
+    if obstacle := data_obstacle(name, rtype, rdata):
+        raise RequestError(Rcode.REFUSED, obstacle)
 
 
-def _check_data(record: Record) -> None:
-    """One record that a secondary cannot parse would stop every transfer to it."""
-    import dns.exception
-    import dns.rdata
-    import dns.rdatatype
-
-    rtype = dns.rdatatype.RdataType.make(record.rtype)
-    try:
-        dns.rdata.from_wire("IN", rtype, record.rdata, 0, len(record.rdata))
-    except dns.exception.DNSException:
-        raise _malformed(record, "the data is not valid for the type") from None
+def _check_places(draft: Draft, updated: Zone) -> None:
+    """Only new sets are judged, so that what the zone file holds can still be edited."""
+    for name, sets in draft.touched.items():
+        had = {rrset.rtype for rrset in draft.zone.node(name)}
+        for rtype, _ in sets:
+            if rtype not in had and (obstacle := place_obstacle(updated, name, rtype)):
+                raise RequestError(Rcode.REFUSED, obstacle)
 
 
 def _add(draft: Draft, record: Record) -> None:

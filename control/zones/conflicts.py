@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 from hairpin.compiler import _c
 from hairpin.compiler.boundary import for_size
+from hairpin.compiler.text.fields import type_text
 from hairpin.compiler.zone.name import Name, end_of, to_text
 from hairpin.compiler.zone.rrset import CNAME, DNAME, Node, find
 from hairpin.compiler.zone.table import EMPTY
 from hairpin.compiler.zone.zone import Zone
 
 from .change import clashes_with_cname
-from .records import type_text
 
 MAX_CONFLICTS = 100
 _SLOT = 256

@@ -4,6 +4,7 @@ import struct
 from typing import NamedTuple
 
 from hairpin.compiler import _c
+from hairpin.compiler.text.fields import type_text
 from hairpin.compiler.zone.name import MAX_LENGTH, Name, fold, to_text
 from hairpin.compiler.zone.rrset import OPT, RRSIG
 
@@ -53,12 +54,6 @@ def is_meta(rtype: int) -> bool:
 
 def may_be_empty(rtype: int) -> bool:
     return _c.rdata_may_be_empty(rtype)
-
-
-def type_text(rtype: int) -> str:
-    import dns.rdatatype
-
-    return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rtype))
 
 
 def describe(name: Name, rtype: int) -> str:

@@ -147,6 +147,40 @@ def test_one_bad_change_stops_them_all(rig, step, rcode, cause):
     assert cause in reason(reply)
 
 
+def raw(rtype, data):
+    return dns.rdata.GenericRdata(1, rtype, data)
+
+
+@pytest.mark.parametrize(
+    ("records", "cause"),
+    [
+        ([("*.w", "NS", "ns")], "wildcard"),
+        ([("n", raw(35, b"\0\1\0\1\1u\3sip\4!a(!\0"))], "bad pattern"),
+        ([("d", raw(49, b""))], "DHCID"),
+        ([("k", raw(48, b"\1\1\3\15"))], "DNSKEY"),
+        ([("_dns", raw(64, b"\0\1\1a\0\0\1\0\3\2h2\0\7\0\2/q"))], "dohpath"),
+        ([("d", "DNAME", "www"), ("d", "NS", "ns")], "beside a delegation"),
+        ([("a.b.d", "A", "192.0.2.1"), ("d", "DNAME", "www")], "is above a.b.d."),
+        ([("d", "DNAME", "www"), ("a.b.d", "A", "192.0.2.1")], "is above a.b.d."),
+    ],
+)
+def test_what_would_stop_secondaries_is_refused_with_the_reason(rig, records, cause):
+    *first, last = steps = [("add", name, 1, *data) for name, *data in records]
+    together = rig.ask(update_of(*steps))
+    assert rig.ask(update_of(*first)).rcode() == dns.rcode.NOERROR
+    before = rig.zone
+    for reply in together, rig.ask(update_of(last)):
+        assert reply.rcode() == dns.rcode.REFUSED
+        assert cause in reason(reply)
+    assert rig.zone is before
+
+
+def test_it_is_the_result_of_an_update_that_is_judged(rig):
+    rig.add("a.d")
+    steps = ("add", "d", 1, "DNAME", "www"), ("delete", "a.d")
+    assert rig.ask(update_of(*steps)).rcode() == dns.rcode.NOERROR
+
+
 def test_a_set_cannot_outgrow_a_message(rig):
     def grow(byte):
         return rig.ask(update_of(("add", "x", 1, dns.rdata.GenericRdata(1, 999, byte * 40000))))
