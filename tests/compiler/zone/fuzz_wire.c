@@ -148,8 +148,14 @@ static enum hp_sent send_to(struct version *next, const struct hp_part *parts, u
 			break;
 		assert(sending.used - 2 <= sending.room);
 		assert(!hp_message_outline(out + 2, sending.used - 2, &outline));
-		if (next)
-			assert(!feed(next, out + 2, sending.used - 2, outline.question_end, ~0u));
+		if (next && feed(next, out + 2, sending.used - 2, outline.question_end, ~0u)) {
+			struct hp_wire_record record;
+
+			/* A run may hold any bytes as NXT, but a transfer may not. */
+			assert(!read_record_head(out + 2, sending.used - 2, next->edit.at, &record));
+			assert(record.type == NXT);
+			return HP_SENT_MALFORMED;
+		}
 	} while (sent == HP_SENT_SOME);
 	return sent;
 }
