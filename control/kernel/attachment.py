@@ -22,7 +22,7 @@ from hairpin.control.kernel.occupants import (
     vacate,
 )
 from hairpin.control.kernel.programs import Programs
-from hairpin.control.kernel.topology import Link, Links, below, named, slaves
+from hairpin.control.kernel.topology import Link, Links, below, named
 from hairpin.control.kernel.veth import peer_of
 
 _XDP_MODES = {"native": XdpMode.NATIVE, "generic": XdpMode.GENERIC}
@@ -34,20 +34,6 @@ def _circumstances(link: Link, links: Links) -> Hashable:
     return tuple(
         (each.index, each.mtu, features.offloads(each), features.channels(each.name), peer_of(each))
         for each in (link, *below(links, link))
-    )
-
-
-def _advice(card: Link) -> list[str]:
-    """Most drivers refuse with a bare number."""
-    known = features.xdp_features(card)
-    return drivers.advice(
-        features.driver_of(card),
-        card.name,
-        card.mtu,
-        features.channels(card.name),
-        features.offloads(card),
-        os.cpu_count() or 1,
-        None if known is None else features.XdpFeature.MULTI_BUFFER in known,
     )
 
 
@@ -171,7 +157,7 @@ class Hook:
             remove_filter(link.index, found.claim)
         reasons += (f"{titled([each])} refused ({why})" for each, why in self._refusals.items())
         if "native" in self._refusals:
-            reasons += (text for card in (link, *slaves(links, link)) for text in _advice(card))
+            reasons += drivers.obstacles(link, links)
         mode = mode or ("tc" if self._filter else "userspace")
         return mode, reasons + cautions(link, links, mode)
 

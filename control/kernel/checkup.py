@@ -1,26 +1,26 @@
 """What `hairpin doctor` finds. It loads the programs, but attaches nothing and changes nothing."""
 
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
+from shlex import quote
 
 from hairpin.compiler.store.layout import CHUNK, MAX_BODY
-from hairpin.control.kernel import libbpf, privileges
+from hairpin.control.kernel import drivers, libbpf, privileges
 from hairpin.control.kernel.claim import InUse, live_daemon
 from hairpin.control.kernel.errors import DatapathError
 from hairpin.control.kernel.features import XdpFeature, driver_of, offloads, xdp_features
 from hairpin.control.kernel.filters import earlier_filters
-from hairpin.control.kernel.hazards import hazards, modes_to_try, titled
+from hairpin.control.kernel.hazards import cautions, hazards, modes_to_try, titled
 from hairpin.control.kernel.links import interface_addresses, interface_index
 from hairpin.control.kernel.occupants import Occupants, occupants
 from hairpin.control.kernel.programs import Maps, Programs, explain, kernel_age_warning
 from hairpin.control.kernel.routing import route_check_note
-from hairpin.control.kernel.topology import Link, read_links
+from hairpin.control.kernel.topology import Link, Links, read_links
 
-_LARGEST_NATIVE_MTU = 3498  # a 4 KiB page less XDP's headroom, the skb's tail and the headers
 _IPV4_AND_UDP = 28
 _OFFLOADS = {
     "rx-gro": "gro",
@@ -75,7 +75,7 @@ def check_interface(name: str) -> Iterator[Finding]:
     try:
         index = interface_index(name)
         links = read_links()
-        yield from _check_link(links[index])
+        yield from _check_link(links[index], links)
         found = occupants(links[index])
         yield from _check_programs(found, earlier_filters(index))
         yield from _check_modes(found, links)
@@ -84,46 +84,52 @@ def check_interface(name: str) -> Iterator[Finding]:
         yield Finding(Level.FAIL, subject, str(error))
 
 
-def _check_link(link: Link) -> Iterator[Finding]:
-    driver = driver_of(link)
-    features = xdp_features(link)
-    if features is None:
-        yield Finding(Level.OK, "driver", f"{driver}; only attaching can tell if it has native XDP")
-    elif XdpFeature.BASIC in features:
-        yield Finding(Level.OK, "driver", f"{driver}, with native XDP")
-    else:
-        advice = "a card whose driver has it answers faster"
-        yield Finding(Level.WARN, "driver", f"{driver}, without native XDP; {advice}")
+def _check_card(card: Link, prefix: str) -> Iterator[Finding]:
+    driver, flags = driver_of(card), xdp_features(card)
+    limits = drivers.LIMITS.get(driver)
+    if flags is not None and XdpFeature.BASIC not in flags:
+        why = f"it needs {limits.also}" if limits and limits.also else "tc answers, more slowly"
+        yield Finding(Level.WARN, "driver", f"{prefix}{driver}, without native XDP; {why}")
+        return
+    has = "; only attaching can tell if it has native XDP" if flags is None else ", with native XDP"
+    yield Finding(Level.OK, "driver", prefix + driver + has)
+    if limits:
+        largest = drivers.largest_mtu(driver, drivers.takes_multi_buffer(card))
+        facts = [
+            *([f"takes native XDP up to an MTU of {largest:,}"] if largest else []),
+            *([f"needs {limits.queue_rule[0]}"] if limits.queue_rule else []),
+            *([f"needs {limits.also}"] if limits.also else []),
+            f"attaching {limits.attaching}",
+            *["replacing the program drops the link, which a change of data never does"]
+            * limits.replacing_drops_link,
+        ]
+        yield Finding(Level.OK, "limits", prefix + "; ".join(facts))
 
-    if not link.carrier:
-        advice = f"run `ip link set {link.name} up`, and check the other end"
-        yield Finding(Level.WARN, "link", f"down; {advice}")
+
+def _check_link(link: Link, links: Links) -> Iterator[Finding]:
+    for card in drivers.cards_of(link, links):
+        yield from _check_card(card, "" if card is link else f"{card.name}: ")
+    # Once it is attached, the queues that a card reports include XDP's own.
+    for text in () if link.native_xdp else drivers.obstacles(link, links):
+        yield Finding(Level.WARN, "limits", text)
+
+    if not link.up:
+        yield Finding(Level.WARN, "link", f"down; run `ip link set dev {quote(link.name)} up`")
+    elif not link.carrier:
+        yield Finding(Level.WARN, "link", "no carrier; check the cable and the other end")
     if addresses := interface_addresses(link.name):
         yield Finding(Level.OK, "addresses", ", ".join(map(str, addresses)))
     else:
         yield Finding(Level.WARN, "addresses", "none; add one, or give `serve` --listen")
 
-    lower = f"run `ip link set {link.name} mtu 1500`"
-    if link.mtu > _LARGEST_NATIVE_MTU and (features is None or XdpFeature.BASIC in features):
-        text = f"{link.mtu}; most drivers refuse native XDP above {_LARGEST_NATIVE_MTU}; {lower}"
-        yield Finding(Level.WARN, "mtu", text)
-    elif link.mtu < MAX_BODY + _IPV4_AND_UDP:
-        yield Finding(Level.OK, "mtu", f"{link.mtu}; replies that do not fit are truncated")
-    else:
-        yield Finding(Level.OK, "mtu", str(link.mtu))
+    small = "; replies that do not fit are truncated" * (link.mtu < MAX_BODY + _IPV4_AND_UDP)
+    yield Finding(Level.OK, "mtu", f"{link.mtu}{small}")
 
     on = offloads(link)
-    states = ", ".join(
-        f"{short} {'on' if name in on else 'off'}" for name, short in _OFFLOADS.items()
-    )
-    if merging := [_OFFLOADS[name] for name in ("rx-lro", "rx-gro-hw") if name in on]:
-        command = f"ethtool -K {link.name} {' '.join(f'{each} off' for each in merging)}"
-        text = f"{states}; some drivers refuse native XDP until `{command}`"
-        yield Finding(Level.WARN, "offloads", text)
-    else:
-        yield Finding(Level.OK, "offloads", states)
+    states = (f"{short} {'on' if name in on else 'off'}" for name, short in _OFFLOADS.items())
+    yield Finding(Level.OK, "offloads", ", ".join(states))
 
-    if route_check_note({link.index: link}, [link.index]):
+    if route_check_note(links, [link.index]):
         yield Finding(Level.OK, "forwarding", "off, which matters only if check_route is set")
 
 
@@ -142,22 +148,27 @@ def _check_programs(found: Occupants, earlier: list[str]) -> Iterator[Finding]:
         text = f"{', '.join(earlier)}: these run before Hairpin's tc program, but after XDP"
         yield Finding(Level.WARN, "attached", text)
     if found.foreign_xdp:
-        advice = f"if it is not needed, run `ip link set {found.link.name} xdp off`"
+        # Not the command that removes it: it may be the host's firewall or load balancer.
+        advice = f"`bpftool prog show id {found.foreign_xdp}` tells what it is"
         yield Finding(Level.WARN, "attached", f"XDP program {found.foreign_xdp}; {advice}")
     if not (found.claim or found.xdp or earlier or found.foreign_xdp or found.foreign_filter):
         yield Finding(Level.OK, "attached", "no XDP program and no earlier ingress filter")
 
 
-def _check_modes(found: Occupants, links: Mapping[int, Link]) -> Iterator[Finding]:
+def _check_modes(found: Occupants, links: Links) -> Iterator[Finding]:
     risks = (*found.hazards(), *hazards(found.link, links))
     modes, _ = modes_to_try("auto", risks)
-    features = xdp_features(found.link)
-    if "native" in modes and features is not None and XdpFeature.BASIC not in features:
+    flags = [xdp_features(card) for card in drivers.cards_of(found.link, links)]
+    if "native" in modes and any(
+        each is not None and XdpFeature.BASIC not in each for each in flags
+    ):
         modes.remove("native")
     for risk in risks:
         yield Finding(Level.WARN, "mode", f"no {titled(risk.modes)}: {risk.text}")
     if modes:
         order = ", then ".join(titled([mode]) for mode in modes)
         yield Finding(Level.OK, "mode", f"auto tries {order}")
+        for text in cautions(found.link, links, modes[0]):
+            yield Finding(Level.WARN, "mode", text)
     else:
         yield Finding(Level.FAIL, "mode", "only the userspace tier can serve this interface")

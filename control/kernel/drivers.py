@@ -5,46 +5,35 @@ most drivers do only in the kernel's log.
 """
 
 import mmap
+import os
 import shlex
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+
+from hairpin.control.kernel import features
+from hairpin.control.kernel.features import Channels, XdpFeature
+from hairpin.control.kernel.topology import Link, Links, slaves
 
 _PAGE = 4096  # the MTUs are for pages of this size
 _SWITCHES = {"rx-lro": "lro", "rx-gro-hw": "rx-gro-hw"}
 _RESTARTS = "which restarts the link for a moment"
 
 
-class Queues(Protocol):
-    """As `ethtool -l` shows them."""
-
-    @property
-    def max_tx(self) -> int: ...
-    @property
-    def max_combined(self) -> int: ...
-    @property
-    def rx(self) -> int: ...
-    @property
-    def tx(self) -> int: ...
-    @property
-    def combined(self) -> int: ...
-
-
 # The arguments for `ethtool -L` that meet the rule: "" if it is met, and None if it cannot be.
-_Rule = Callable[[Queues], str | None]
+_Rule = Callable[[Channels], str | None]
 
 
-def _ena(now: Queues) -> str | None:
+def _ena(now: Channels) -> str | None:
     half = now.max_combined // 2
     return "" if now.combined <= half else f"combined {half}" if half else None
 
 
-def _gve(now: Queues) -> str | None:
+def _gve(now: Channels) -> str | None:
     count = min(now.rx, now.tx, now.max_tx // 2)
     return "" if now.rx == now.tx == count else f"rx {count} tx {count}" if count else None
 
 
-def _bnxt(now: Queues) -> str | None:
+def _bnxt(now: Channels) -> str | None:
     # Where it cannot split rings into rx and tx, it reports no maximum for them.
     count = min(now.combined or now.rx, now.max_combined, now.max_tx // 2 or now.max_combined)
     return "" if now.combined == count else f"rx 0 tx 0 combined {count}" if count else None
@@ -114,7 +103,7 @@ def advice(
     driver: str,
     name: str,
     mtu: int,
-    channels: Queues | None,
+    channels: Channels | None,
     offloads: frozenset[str],
     cpus: int,
     multi_buffer: bool | None = None,
@@ -132,6 +121,33 @@ def advice(
     return [f"for native XDP, {driver} {text}" for text in found]
 
 
+def takes_multi_buffer(card: Link) -> bool | None:
+    flags = features.xdp_features(card)
+    return None if flags is None else XdpFeature.MULTI_BUFFER in flags
+
+
+def cards_of(link: Link, links: Links) -> list[Link]:
+    """The links whose drivers would run native XDP that is attached to this one."""
+    return [each for each in (link, *slaves(links, link)) if each.kind != "bond"]
+
+
+def obstacles(link: Link, links: Links) -> list[str]:
+    """`advice` for a link as it stands, or for each card of a bond."""
+    return [
+        text
+        for card in cards_of(link, links)
+        for text in advice(
+            features.driver_of(card),
+            card.name,
+            card.mtu,
+            features.channels(card.name),
+            features.offloads(card),
+            os.cpu_count() or 1,
+            takes_multi_buffer(card),
+        )
+    ]
+
+
 def _mtu_advice(driver: str, name: str, largest: int) -> str:
     # No command lowers it: the neighbours would go on sending frames that the card then drops.
     text = f"needs an MTU of at most {largest:,} on this kernel, which the whole network must share"
@@ -141,7 +157,7 @@ def _mtu_advice(driver: str, name: str, largest: int) -> str:
 
 
 def _settings_advice(
-    limits: Limits, name: str, channels: Queues | None, offloads: frozenset[str]
+    limits: Limits, name: str, channels: Channels | None, offloads: frozenset[str]
 ) -> Iterator[str]:
     if merging := [f"{_SWITCHES[each]} off" for each in limits.merging if each in offloads]:
         command = f"ethtool -K {name} {' '.join(merging)}"

@@ -2,6 +2,7 @@
 
 import subprocess
 
+from hairpin.control.kernel import checkup, drivers, features
 from hairpin.control.kernel.libbpf import XdpMode
 from support.kernel_rig import attach_stranger, attached, ip, serve
 from support.server import HAIRPIN, PATIENCE
@@ -36,16 +37,30 @@ def test_a_healthy_interface(lab):
 
 
 def test_each_fault_comes_with_its_remedy(lab):
-    ip(lab.server, "link set DEV mtu 9000")
     lab.client.set_gro(False)
     stranger = attach_stranger(lab.server, XdpMode.GENERIC)
     status, findings = doctor(lab)
     assert status == 0
-    assert "mtu 1500" in findings["warn", "mtu"]
+    assert "xdp off" not in findings["warn", "attached"]
     assert f"XDP program {stranger}" in findings["warn", "attached"]
     assert "stranger" in findings["warn", "mode"]
     assert "gro on" in findings["warn", "mode"]
     assert findings["ok", "mode"] == "auto tries tc"
+
+
+def test_a_known_drivers_limits_are_held_to_the_card(lab, monkeypatch):
+    """As an ENA in a cloud comes: MTU 9001, one buffer to a frame, and every queue in use."""
+    for module in (checkup, features):
+        monkeypatch.setattr(module, "driver_of", lambda _: "ena")
+    monkeypatch.setattr(features, "channels", lambda *_: features.Channels(0, 0, 0, 8, 0, 0, 0, 8))
+    monkeypatch.setattr(drivers, "takes_multi_buffer", lambda _: False)
+    monkeypatch.setattr(drivers.mmap, "PAGESIZE", 4096)
+    ip(lab.server, "link set DEV mtu 9001")
+    with lab.server.entered():
+        found = list(checkup.check_interface(lab.server.interface))
+    mtu, queues = (each.text for each in found if (each.level, each.subject) == ("warn", "limits"))
+    assert "at most 3,498" in mtu
+    assert f"`ethtool -L {lab.server.interface} combined 4`" in queues
 
 
 def test_a_live_server_and_a_dead_one(tmp_path, lab):
