@@ -11,7 +11,7 @@ import dns.exception
 import dns.message
 import polars as pl
 
-from hairpin.monitor import identity
+from hairpin.monitor import identity, roots
 from hairpin.monitor.errors import MonitorError
 from hairpin.monitor.files import parse_json
 from hairpin.monitor.inert import printable
@@ -21,12 +21,14 @@ from hairpin.monitor.records import ANSWER_RCODES, SCHEMA
 class _Row(NamedTuple):
     time: int
     server: str | None
+    address: str | None
     rtt_ms: float | None
     site: str | None
     probe: str
     family: str | None
     transport: str | None
     measurement: str
+    one_target: bool
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -60,27 +62,39 @@ def _outcome(result: dict[str, Any] | None) -> tuple[float | None, str | None]:
     return rtt if answered else None, site
 
 
+@functools.lru_cache(maxsize=1 << 12)
+def _target(name: str, address: str) -> tuple[str | None, str | None]:
+    """A measurement of an address repeats that as its name."""
+    if roots.address_of(name):
+        name, address = "", name
+    return printable(name) or None, printable(address) or None
+
+
 def _rows(item: dict[str, Any]) -> Iterator[_Row]:
     if item.get("type", "dns") != "dns":
         raise ValueError(f"its type is {item['type']!r}")
     probe = str(int(item["prb_id"]))
     # A measurement through the probe's resolvers has one result for each of them.
     for part in item.get("resultset") or [item]:
-        server = part.get("dst_name") or part.get("dst_addr")
+        # `address` and `pf` are from firmware before 4460.
+        name = part.get("dst_name") or part.get("name") or ""
+        address = part.get("dst_addr") or part.get("address") or ""
         seconds = int(part.get("time") or item["timestamp"])
         if not 0 <= seconds < 1 << 36:
             raise ValueError(f"timestamp is {seconds}")
-        family, transport = str(part.get("af") or ""), (part.get("proto") or "").lower()
+        family = str(part.get("af") or part.get("pf") or "")
+        transport = (part.get("proto") or "").lower()
         if family not in ("", "4", "6") or transport not in ("", "udp", "tcp"):
             raise ValueError(f"af is {family!r} and proto is {transport!r}")
         yield _Row(
             seconds * 1_000_000,
-            printable(str(server)) if server else None,
+            *_target(str(name), str(address)),
             *_outcome(part.get("result")),
             probe,
             family or None,
             transport or None,
             str(item.get("msm_id")),
+            part is item and item.get("msm_id") is not None,
         )
 
 
@@ -95,17 +109,29 @@ def read_atlas(text: str, path: Path, server: str | None) -> tuple[pl.DataFrame,
             raise MonitorError(
                 f"{path}: item {number} is not a RIPE Atlas DNS result: {cause}"
             ) from None
-    types = dict.fromkeys(_Row._fields, pl.String) | {"time": pl.Int64, "rtt_ms": pl.Float64}
+    types = dict.fromkeys(_Row._fields, pl.String) | {
+        "time": pl.Int64,
+        "rtt_ms": pl.Float64,
+        "one_target": pl.Boolean,
+    }
 
-    def or_sole_value(column: str) -> pl.Expr:
-        # A query that was never sent may lack its target and family; its neighbours have them.
+    def sole(column: str, among: str) -> pl.Expr:
         others = pl.col(column).drop_nulls()
-        sole = pl.when(others.n_unique() == 1).then(others.first()).over("measurement")
-        return pl.col(column).fill_null(sole)
+        return pl.when(others.n_unique() == 1).then(others.first()).over(among)
 
+    # Only some results of a measurement carry the target's name, and a query that was never
+    # sent may lack its address and family too. Its neighbours have them.
+    target = pl.coalesce(
+        "server",
+        pl.when("one_target").then(sole("server", "measurement")),
+        pl.when(pl.col("address").is_not_null()).then(sole("server", "address")),
+        "address",
+        sole("server", "measurement"),
+        sole("address", "measurement"),
+    )
     frame = pl.DataFrame(rows, types, orient="row").with_columns(
-        or_sole_value("server") if server is None else pl.lit(server).alias("server"),
-        or_sole_value("family"),
+        server=target if server is None else pl.lit(server),
+        family=pl.coalesce("family", sole("family", "measurement")),
         placed=pl.lit(False),
     )
     frame = frame.select(

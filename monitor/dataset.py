@@ -7,12 +7,12 @@ from pathlib import Path
 
 import polars as pl
 
-from hairpin.monitor import vantage
+from hairpin.monitor import roots, vantage
 from hairpin.monitor.atlas import read_atlas
 from hairpin.monitor.cells import map_distinct
 from hairpin.monitor.errors import MonitorError
 from hairpin.monitor.files import is_json, read_text
-from hairpin.monitor.places import Gazetteer, host_key
+from hairpin.monitor.places import Gazetteer, host_key, server_key
 from hairpin.monitor.records import Layout, read_records
 from hairpin.monitor.siting import known_sites, place_sites
 
@@ -62,6 +62,14 @@ def _one_spelling(values: pl.Series, key: Callable[[str], str]) -> pl.Series:
     return map_distinct(values, lambda name: first.setdefault(key(name), name))
 
 
+def _one_server(servers: pl.Series) -> pl.Series:
+    """A root server's address takes its name, where other records use that."""
+    servers = _one_spelling(servers, lambda name: roots.address_of(name) or host_key(name))
+    names = [name for name in servers.unique().sort() if not roots.address_of(name)]
+    named = {server_key(name): name for name in names if server_key(name) != host_key(name)}
+    return map_distinct(servers, lambda name: named.get(roots.letter_at(name) or "", name))
+
+
 def _listing(values: pl.Series) -> str:
     counts = values.drop_nulls().alias("name").value_counts()
     names = counts.sort("count", "name", descending=[True, False])["name"].to_list()
@@ -88,7 +96,7 @@ def _read(
     if probes is not None:
         records = vantage.describe_clients(records, vantage.read_probes(probes, layout.encoding))
     return records.with_columns(
-        _one_spelling(records["server"], host_key),
+        _one_server(records["server"]),
         *(_one_spelling(records[name], str.casefold) for name in ("probe", "isp", "region")),
     ), notes
 
@@ -127,13 +135,18 @@ def _in_period(records: pl.DataFrame, selection: Selection) -> pl.DataFrame:
 def _is_among(values: pl.Series, wanted: Sequence[str], kind: str) -> pl.Expr:
     if not wanted:
         return pl.lit(True)
-    present = {host_key(name): name for name in values.unique()}
+    key = server_key if kind == "server" else host_key
+    present = values.unique().to_list()
+    chosen = []
     for name in wanted:
-        if host_key(name) not in present:
+        exact = [each for each in present if host_key(each) == host_key(name)]
+        found = exact or [each for each in present if key(each) == key(name)]
+        if not found:
             raise MonitorError(
                 f"no records for {kind} {name}; there are some for {_listing(values)}"
             )
-    return pl.col(values.name).is_in([present[host_key(name)] for name in wanted])
+        chosen += found
+    return pl.col(values.name).is_in(chosen)
 
 
 def _unlisted_mirrors(

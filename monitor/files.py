@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import json
+import lzma
 import os
 import re
 import sys
@@ -26,6 +27,16 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHER_PACKING = {
+    rb"\x28\xb5\x2f\xfd": "packed with zstd",
+    rb"\x04\x22\x4d\x18": "packed with lz4",
+    rb"\x5d\0\0": "packed with lzma",
+    rb"\x1f\x9d": "packed with compress",
+    rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ\0": "packed twice",
+    rb"7z\xbc\xaf": "a 7-Zip archive",
+    rb"Rar!\x1a": "a RAR archive",
+    rb"(?s).{257}ustar(\0| {2}\0)": "a tar archive",
+}
 _SPACE = re.compile(r"\s*")
 
 
@@ -53,9 +64,11 @@ def _read_bytes(path: Path, limit: int) -> bytes:
             return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)), path, limit)
         if re.match(rb"BZh\d1AY&SY", data):
             return _drain(bz2.BZ2File(io.BytesIO(data)), path, limit)
+        if data.startswith(b"\xfd7zXZ\0"):
+            return _drain(lzma.LZMAFile(io.BytesIO(data)), path, limit)
     except OSError as error:
         raise MonitorError(f"{path}: {error.strerror or error}") from None
-    except (EOFError, zlib.error) as error:
+    except (EOFError, zlib.error, lzma.LZMAError) as error:
         raise MonitorError(f"{path}: the archive is damaged: {error}") from None
     return data
 
@@ -75,6 +88,9 @@ def read_text(path: Path, encoding: str | None = None, limit: int = MAX_BYTES) -
     data = _read_bytes(path, limit)
     if data.startswith(_WORKBOOKS):
         raise MonitorError(f"{path}: this is a workbook or a zip archive; save it as CSV")
+    for mark, packing in _OTHER_PACKING.items():
+        if re.match(mark, data):
+            raise MonitorError(f"{path}: this is {packing}; unpack it, or use gzip, bzip2 or xz")
     name = _encoding_of(data, encoding)
     try:
         text = data.decode(name)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from hairpin.monitor import airports, cells
+from hairpin.monitor import airports, cells, roots
 from hairpin.monitor.errors import MonitorError
 from hairpin.monitor.files import read_text
 from hairpin.monitor.geography import Place
@@ -57,9 +57,9 @@ def host_key(name: str) -> str:
     return name.casefold().rstrip(".")
 
 
-def _server_key(name: str) -> str:
-    """The root servers are also known by their letters alone."""
-    return host_key(name).removesuffix(".root-servers.net")
+def server_key(name: str) -> str:
+    """The root servers are also known by their letters alone, and by their addresses."""
+    return roots.letter_at(name) or host_key(name).removesuffix(".root-servers.net")
 
 
 def read_sites(path: Path, encoding: str | None = None) -> list[Site]:
@@ -81,7 +81,7 @@ def read_sites(path: Path, encoding: str | None = None) -> list[Site]:
     )
     return [
         Site(
-            server and _server_key(server),
+            server and server_key(server),
             code and host_key(code),
             tuple(map(host_key, re.findall(r"[^\s,;]+", identifiers or ""))),
             Place(country, city or code, latitude, longitude),
@@ -119,7 +119,7 @@ class Gazetteer:
                 self._exact[site.server, identifier].append(site.place)
 
     def sites_of(self, server: str) -> list[Site]:
-        return [*self._sites.get(_server_key(server), ()), *self._sites.get(None, ())]
+        return [*self._sites.get(server_key(server), ()), *self._sites.get(None, ())]
 
     def overlooks(self, server: str) -> bool:
         """There is a site list, but nothing in it is about this server."""
@@ -127,7 +127,7 @@ class Gazetteer:
 
     def locate(self, server: str, identifier: str) -> Place | None:
         key = host_key(identifier)
-        if listed := self._exact.get((_server_key(server), key)) or self._exact.get((None, key)):
+        if listed := self._exact.get((server_key(server), key)) or self._exact.get((None, key)):
             return _agreed(listed)
         for pattern in self._patterns:
             if place := pattern.apply(identifier):

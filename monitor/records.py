@@ -33,6 +33,7 @@ SCHEMA = pl.Schema(
 ANSWER_RCODES = {0: "NOERROR", 3: "NXDOMAIN"}
 
 _MAX_RTT_MS = 3_600_000
+_TOTALS = r"(?i)^((grand |sub)?totals?|sum|average|mean):?$"
 _FAMILIES = {"4": "4", "ipv4": "4", "6": "6", "ipv6": "6"}
 
 
@@ -62,6 +63,18 @@ def _require_columns(table: Table, layout: Layout, *, named: bool, has_probes: b
             table.require(column, advice)
 
 
+def _reject_totals(table: Table, *, named: bool) -> None:
+    """Before any column is read: a sum of the rows above is a wrong value in every one."""
+    if "server" in table and not named:
+        advice = "is empty; remove the row if it holds totals or units, or give SERVER=FILE"
+        table.reject("server", table.column("server").is_null(), advice)
+    advice = "is not a time; remove the row if it holds totals or units"
+    table.reject("time", table.column("time").str.contains(r"^\D+$"), advice)
+    no_client = table.column("probe").is_null() & table.column("country").is_null()
+    labelled = table.column("server").str.contains(_TOTALS) & no_client
+    table.reject("server", labelled, "heads a row of totals; remove the row")
+
+
 def _round_trips(table: Table) -> pl.Series:
     rtt = cells.numbers(table, "rtt_ms", unit="ms")
     rtt = rtt.set((rtt == -1).fill_null(False), None)  # as Atlas's tools write a time-out
@@ -83,15 +96,13 @@ def read_records(
     headings = {column: column for column in (*COLUMNS, "format") if column not in layout.columns}
     headings |= {heading: column for column, heading in layout.columns.items() if heading}
     table = read_table(text, path, headings)
+    _reject_totals(table, named=server is not None)
     table.reject(
         "format",
         cells.numbers(table, "format") > FORMAT,
         f"is newer than this version of Hairpin reads ({FORMAT}); upgrade Hairpin",
     )
     _require_columns(table, layout, named=server is not None, has_probes=has_probes)
-    if server is None:
-        advice = "is empty; remove the row if it holds totals or units, or give SERVER=FILE"
-        table.reject("server", table.column("server").is_null(), advice)
 
     family = table.column("family").str.to_lowercase().str.strip_suffix(".0")
     table.reject("family", ~family.is_in(list(_FAMILIES)), "is neither 4 nor 6")

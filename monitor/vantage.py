@@ -17,6 +17,7 @@ _HEADINGS = {
     **{name: name for name in ("region", "isp", "asn_v4", "asn_v6", "latitude", "longitude")},
     "asn": "asn_v4",
 }
+_PROBE_LINK = r"^(?:https?://.*|/api/v\d)/probes?/(\d+)/?$"
 
 
 def _flatten(probe: dict[str, Any]) -> dict[str, str | None]:
@@ -24,7 +25,8 @@ def _flatten(probe: dict[str, Any]) -> dict[str, str | None]:
     row: dict[str, Any] = dict.fromkeys(_HEADINGS.values())
     row |= {"latitude": latitude, "longitude": longitude}  # GeoJSON, as the API gives it
     for heading, column in _HEADINGS.items():
-        if row[column] is None:
+        # In the archive, `probe` is a link to the probe's page.
+        if row[column] is None and not (heading == "probe" and "://" in str(probe.get(heading))):
             row[column] = probe.get(heading)
     return {
         key: None if value in (None, "") else printable(str(value)) for key, value in row.items()
@@ -64,7 +66,7 @@ def read_probes(path: Path, encoding: str | None) -> pl.DataFrame:
             cells.degrees(table, "latitude", 90),
             cells.degrees(table, "longitude", 180),
         ]
-    ).with_columns(pl.col("probe").str.to_lowercase())
+    ).with_columns(pl.col("probe").str.to_lowercase().str.replace(_PROBE_LINK, "${1}"))
     clash = probes["probe"].is_duplicated() & ~probes.is_duplicated()
     table.reject("probe", clash, "is listed twice, with different details")
     return probes.unique("probe")

@@ -97,3 +97,83 @@ def test_other_json_is_refused_with_the_cause(refusal, save, text, cause):
 def test_a_probe_listed_in_two_countries_is_refused(refusal, save):
     probes = save("id,country\n1,US\n2,US\n2,US\n1,NL\n")
     assert ":2: probe '1' is listed twice" in refusal(save(json.dumps(RESULTS)), "--probes", probes)
+
+
+NL_PROBES = "id,country,asn_v4,region\n1,NL,64496,A\n2,NL,64496,A\n"
+LINK = "https://atlas.ripe.net/api/v2/probes/1/"
+
+
+def answer(site="ams1", **fields):
+    return result(1, result={"rt": 5, "abuf": abuf(site)}, **fields)
+
+
+@pytest.mark.parametrize(
+    "metadata",
+    [
+        json.dumps({"objects": [{"id": 1, "probe": LINK, "country_code": "NL"}]}),
+        json.dumps([{"probe": "1", "id": 99, "country": "NL"}]),
+        f"id,probe,country_code\n1,{LINK},NL\n",
+    ],
+    ids=["archive", "own name", "archive as csv"],
+)
+def test_a_link_to_a_probe_is_not_its_name(report, save, metadata):
+    assert report(save(json.dumps(answer())), "--probes", save(metadata))["records"] == 1
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"dst_name": "NS1.example.org.", "dst_addr": None},
+        {},
+        {"dst_addr": "192.0.2.54"},
+        {"dst_name": "192.0.2.53"},
+        {"msm_id": 8},
+        {"dst_addr": None},
+    ],
+    ids=str,
+)
+def test_a_named_target_is_one_server_however_a_result_gives_it(report, save, other):
+    results = save(json.dumps([answer(name="ns1.example.org"), answer(**other)]))
+    found = report(results, "--probes", save(NL_PROBES))
+    assert {name: row["records"] for name, row in found["servers"].items()} == {
+        "ns1.example.org": 2
+    }
+
+
+def test_a_probes_resolvers_stay_apart(report, save):
+    parts = [{"dst_name": "one.example"}, {"dst_addr": "192.0.2.2"}]
+    found = report(save(json.dumps(result(1, resultset=parts))), "--probes", save(NL_PROBES))
+    assert sorted(found["servers"]) == ["192.0.2.2", "one.example"]
+
+
+@pytest.mark.parametrize(
+    ("target", "listed"),
+    [
+        ({"name": "ns1.example.org"}, "ns1.example.org"),
+        ({"dst_addr": "193.0.14.129"}, "K"),
+        ({"dst_addr": "2001:07FD:0::1"}, "k.root-servers.net."),
+        ({"dst_addr": "192.228.79.201"}, "B"),
+        ({"dst_name": "k.root-servers.net"}, "193.0.14.129"),
+    ],
+    ids=str,
+)
+def test_the_site_list_finds_the_target_and_so_its_diversion(report, save, target, listed):
+    sites = save(f"server,site,country\n{listed},ams,NL\n")
+    results = save(json.dumps(answer("lax1", **target)))
+    found = report(results, "--probes", save(NL_PROBES), "--sites", sites)
+    assert [alert["cause"] for alert in found["alerts"]] == ["diverted"]
+
+
+def test_a_root_servers_name_and_addresses_are_one_server(report, records):
+    by_address = [{"server": "193.0.14.129"}, {"server": "[2001:7fd::1]:53"}]
+    assert report(records(*by_address), "--server", "k.root-servers.net")["records"] == 2
+    mixed = report(records(*by_address, {"server": "k.root-servers.net"}))
+    assert list(mixed["servers"]) == ["k.root-servers.net"]
+
+
+def test_old_firmware_has_other_names_for_the_address_and_family(report, save):
+    old = {"fw": 4400, "prb_id": 1, "timestamp": 1340000000, "pf": 6, "address": "2001:db8::53"}
+    old["result"] = {"rt": 5, "answers": [{"NAME": "hostname.bind", "RDATA": "ams1"}]}
+    found = report(save(json.dumps(old)), "--probes", save(NL_PROBES))
+    assert [(row["server"], row["family"]) for row in found["rssac047"]] == [("2001:db8::53", "6")]
+    assert found["sites"][0]["site"] == "Amsterdam"

@@ -4,6 +4,8 @@ import bz2
 import csv
 import gzip
 import io
+import lzma
+import tarfile
 
 import pytest
 
@@ -28,6 +30,18 @@ def resaved(change=str, **dialect):
 
 def with_times(*times):
     return HEADER + "".join(time + row[20:] for time, row in zip(times, BODY, strict=True))
+
+
+def tarred():
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w:gz") as tar:
+        tar.addfile(tarfile.TarInfo("records.csv"))
+    return archive.getvalue()
+
+
+def with_totals(row):
+    """A spreadsheet sums the `format` column too."""
+    return HEADER[:-1] + ",format\n" + "".join(BODY).replace("\n", ",1\n") + row
 
 
 SAME = {
@@ -61,6 +75,7 @@ SAME = {
     "german dates": with_times("01.03.2025 09:00", "02.03.2025 10:00", "14.03.2025 15:30"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "nuls after a power cut": CLEAN + "\0" * 100,
 }
 REFUSED = {
@@ -86,6 +101,13 @@ REFUSED = {
     "clock only": (with_times("2025-03-01", "00:00.0", "30:00.0"), ":3: time '00:00.0' is not a"),
     "day or month": (with_times(*["01/03/2025"] * 3), "give --date-order dmy or mdy"),
     "total row": (CLEAN + "Total,,1247.067,,,,,,\n", ":5: server is empty"),
+    "summed format": (with_totals("Total,,1247,,,,,,,3\n"), ":5: server is empty; remove the row"),
+    "total under time": (with_totals("Summe,3,1247,,,,,,,3\n"), ":5: time 'Summe' is not a time;"),
+    "total under server": (with_totals(",Total,1247,,,,,,,3\n"), ":5: server 'Total' heads a row"),
+    "damaged xz": (lzma.compress(CLEAN.encode())[:-30] + bytes(30), "the archive is damaged"),
+    "zstd": (b"\x28\xb5\x2f\xfd\x04\0", "this is packed with zstd; unpack it"),
+    "tar": (tarred(), "this is a tar archive; unpack it"),
+    "packed twice": (gzip.compress(lzma.compress(CLEAN.encode())), "this is packed twice"),
     "newer format": (HEADER[:-1] + ",format\n" + BODY[0][:-1] + ",2\n", "format '2' is newer"),
     "damaged archive": (gzip.compress(CLEAN.encode())[:-20], "the archive is damaged"),
     "too many columns": (HEADER[:-1] + ",x" * 1000, "limit of 1000 columns"),
@@ -144,9 +166,10 @@ def test_a_file_over_the_limit_is_refused_unread(refusal, save):
     assert "larger than the limit of 1024 MiB" in refusal(path)
 
 
-def test_the_limit_holds_after_unpacking(save):
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_the_limit_holds_after_unpacking(save, packer):
     with pytest.raises(MonitorError, match="larger than the limit of 1 MiB"):
-        read_text(save(gzip.compress(b"a" * (2 << 20))), limit=1 << 20)
+        read_text(save(packer.compress(b"a" * (2 << 20))), limit=1 << 20)
 
 
 @pytest.mark.parametrize(
