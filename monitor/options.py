@@ -1,14 +1,20 @@
 """Options and value parsers that the monitor's commands share."""
 
 import re
+import unicodedata
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-_SECONDS = {"": 1, "us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_DURATION = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(us|ms|[smhdw]?)", re.IGNORECASE)
+_SECONDS = {
+    "": 1,
+    **{"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "sec": 1},
+    **{"m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800},
+}
+_DURATION = re.compile(rf"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*({'|'.join(_SECONDS)})")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,' \u2019])\d{3}(\1\d{3})*(?![\d,])")
 _MAX_SECONDS = 1e9
 
 Sites = Annotated[
@@ -27,10 +33,24 @@ def country_code(text: str) -> str:
     return text.upper()
 
 
+def plain_number(text: str) -> str:
+    """Without the marks between thousands, and with `µ` as `u`. A decimal comma is refused."""
+    plain = unicodedata.normalize("NFKC", text).strip().replace("\u03bc", "u")
+    if grouped := _GROUPED.match(plain):
+        plain = re.sub(r"\D", "", grouped[0]) + plain[grouped.end() :]
+    if "," in plain:
+        raise typer.BadParameter(f"{text!r} has a comma; write decimals with a point, as in 1.5")
+    return plain
+
+
 def seconds(text: str | float) -> float:
     """A positive time: seconds, or a number with a unit."""
-    match = _DURATION.fullmatch(str(text))
-    value = float(match[1]) * _SECONDS[match[2].lower()] if match else 0
+    if re.match(r"\s*\d{1,3},\d{3}\s*[a-z]?\s*$", str(text)):
+        raise typer.BadParameter(
+            f"{text!r} could be thousands or decimals; write it without a comma"
+        )
+    match = _DURATION.fullmatch(plain_number(str(text)).lower())
+    value = float(match[1]) * _SECONDS[match[2]] if match else 0
     if not 0 < value <= _MAX_SECONDS:
         raise typer.BadParameter(f"{text!r} is not a time above zero, such as 0.5, 20ms, 10m or 2h")
     return value
@@ -41,9 +61,9 @@ def moment(text: str) -> datetime:
     try:
         if re.fullmatch(r"\d{9,11}(\.\d*)?", text):
             return datetime.fromtimestamp(float(text), UTC)
-        if (match := _DURATION.fullmatch(text)) and match[2]:
+        if (match := _DURATION.fullmatch(text.lower())) and match[2]:
             return datetime.now(UTC) - timedelta(seconds=seconds(text))
-        parsed = datetime.fromisoformat(text)
+        parsed = datetime.fromisoformat(text.removesuffix(" UTC"))
         return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         raise typer.BadParameter(

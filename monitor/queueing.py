@@ -37,16 +37,19 @@ class Model:
     def utilization(self) -> float:
         return self.rate / (self.cores * self.service_rate)
 
-    def _queue(self) -> tuple[float, float]:
-        """The chance of waiting, and the rate of the exponential wait that then follows."""
-        spare = self.cores * self.service_rate - self.rate
-        if spare <= 0:
+    def require_stable(self) -> None:
+        if self.rate >= self.cores * self.service_rate:
             raise MonitorError(
                 f"Overloaded: {cores_text(self.cores)} can answer "
                 f"{self.cores * self.service_rate:,.10g} queries a second and {self.rate:,.10g} "
                 "arrive, so the queue grows without end. Keeping up takes at least "
                 f"{cores_text(fewest_stable_cores(self.rate, self.service_rate))}."
             )
+
+    def _queue(self) -> tuple[float, float]:
+        """The chance of waiting, and the rate of the exponential wait that then follows."""
+        self.require_stable()
+        spare = self.cores * self.service_rate - self.rate
         if self.queues is Queues.PER_CORE:
             # A Poisson stream split at random is Poisson again: each core is its own M/M/1.
             return self.utilization, spare / self.cores
@@ -71,6 +74,18 @@ class Model:
         delayed = waits * service * math.exp(-min(drain, service) * seconds) * span
         return max(-math.expm1(-service * seconds) - delayed, 0.0)
 
+    def seconds_for(self, share: float) -> float:
+        """The time within which `share` of the queries are answered."""
+        low, high = 0.0, self.mean_seconds / (1 - share)  # Markov's inequality
+        for _ in range(40):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.share_within(middle) < share else (low, middle)
+        return high
+
+    def idle(self, seconds: float, share: float) -> tuple[float, float]:
+        """With no queue at all: the share served within `seconds`, and the time for `share`."""
+        return -math.expm1(-self.service_rate * seconds), -math.log1p(-share) / self.service_rate
+
 
 def cores_text(cores: int) -> str:
     return f"{cores:,} core{'s' * (cores != 1)}"
@@ -81,16 +96,16 @@ def fewest_stable_cores(rate: float, service_rate: float) -> int:
     return cores if cores * service_rate > rate else cores + 1
 
 
-def plan(rate: float, service_rate: float, queues: Queues, seconds: float, share: float) -> Model:
+def plan(model: Model, seconds: float, share: float) -> Model:
     """The model with the fewest cores that answers `share` of the queries in time."""
-    ceiling = -math.expm1(-service_rate * seconds)
+    ceiling, needed = model.idle(seconds, share)
     if share >= ceiling:
+        remedy = f"Allow over {needed:.3g} s" if needed < math.inf else "Ask for a lower share"
         raise MonitorError(
             f"No number of cores is enough: even with no queue, only {ceiling:.4%} of queries are "
-            f"served within {seconds:g} s. Allow over {-math.log1p(-share) / service_rate:.3g} s, "
-            "or use faster cores."
+            f"served within {seconds:g} s. {remedy}, or use faster cores."
         )
-    model = Model(rate, service_rate, fewest_stable_cores(rate, service_rate), queues)
+    model = replace(model, cores=fewest_stable_cores(model.rate, model.service_rate))
     candidates = range(model.cores, max(model.cores, MAX_CORES + 1))
     index = bisect.bisect_left(
         candidates, share, key=lambda cores: replace(model, cores=cores).share_within(seconds)

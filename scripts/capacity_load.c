@@ -102,8 +102,11 @@ int main(int argc, char **argv)
 	memset(latencies, 1, room * sizeof(*latencies)); /* no page faults once the clock runs */
 
 	uint64_t sent = 0;
+	srand48(now());
 	int64_t due = now(), end = due + (int64_t)(seconds * 1e9);
 	for (int64_t time; (time = now()) < end + DRAIN_NS;) {
+		if (time >= end && answers * SAMPLE >= sent)
+			break;
 		int count = 0;
 		for (; count < BATCH && due <= time && time < end; count++) {
 			uint16_t id = sent++;

@@ -4,6 +4,7 @@ import heapq
 import json
 import math
 import random
+import shlex
 from fractions import Fraction
 
 import pytest
@@ -28,7 +29,7 @@ BENCH = {
 def run(words):
     app = typer.Typer(rich_markup_mode=None)
     app.command()(capacity)
-    return CliRunner().invoke(app, words.split(), catch_exceptions=False)
+    return CliRunner().invoke(app, shlex.split(words), catch_exceptions=False)
 
 
 def answer(words):
@@ -94,7 +95,7 @@ def test_the_model_agrees_with_a_simulation(model):
 @pytest.mark.parametrize("queues", Queues)
 @pytest.mark.parametrize("rate", [2500, 40_000, 700_000])
 def test_a_plan_has_the_fewest_cores_that_suffice(queues, rate):
-    model = plan(rate, 1000, queues, 0.005, 0.99)
+    model = plan(Model(rate, 1000, 1, queues), 0.005, 0.99)
     fewer = Model(rate, 1000, model.cores - 1, queues)
     assert model.share_within(0.005) >= 0.99 > fewer.share_within(0.005)
 
@@ -148,6 +149,10 @@ def test_other_benchmark_files_are_refused(save, document, cause):
         ("--rate 10 --within 1 --share 99", 2, "such as 0.99"),
         ("--rate nan --within 1 --cores 1", 2, "not a rate above zero"),
         ("--rate 10 --within 0 --cores 1", 2, "not a time above zero"),
+        ("--rate 1,5 --within 1 --cores 1", 2, "write decimals with a point"),
+        ("--rate 10 --within 0,5ms --cores 1", 2, "write decimals with a point"),
+        ("--rate 10 --within 1,500s --cores 1", 2, "could be thousands or decimals"),
+        ("--rate 10 --within 1 --cores 1 --measured x", 2, "has its own service rate"),
         ("--rate 10 --within 1", 2, "give --cores N"),
         ("--rate 10 --within 1 --cores 1 --share 0.5", 2, "not both"),
     ],
@@ -156,3 +161,26 @@ def test_impossible_requests_get_a_plain_message(words, status, message):
     result = run(f"--service-rate 1000 {words}")
     assert (result.exit_code, result.stdout) == (status, "")
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("rate", "within"),
+    [
+        ("700,000", "50\u00b5s"),
+        ("'700 000'", "'50 \u03bcs'"),
+        ("700\u202f000", "50,000ns"),
+        ("700_000", "0.05MS"),
+        ("700k", "5e-5"),
+        ("0.7M", "50us"),
+    ],
+)
+def test_figures_are_read_as_people_write_them(rate, within):
+    result = answer(f"--rate {rate} --within {within} --service-rate 200,000 --share 99%")
+    assert (result["rate"], result["within"]) == (700_000, pytest.approx(50e-6))
+    assert result["cores"] == 4
+
+
+def test_the_formulas_tail_is_called_a_best_case():
+    words = "--rate 800 --service-rate 1000 --within 0.01 --cores 1"
+    assert answer(words)["p99_seconds"] == pytest.approx(math.log(100) / 200)
+    assert "The 99th percentile is 23 ms: a best case" in run(words).stdout
