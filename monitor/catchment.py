@@ -6,6 +6,8 @@ import polars as pl
 
 from hairpin.monitor.geography import distance_km
 
+NO_ANSWER, UNIDENTIFIED = "no answer", "unidentified"
+
 _CLIENT = ["server", "probe", "isp", "region"]
 _POSITION = ["server", "latitude", "longitude"]
 
@@ -40,12 +42,16 @@ def _median() -> pl.Expr:
     return pl.col("rtt_ms").median().round(6).alias("median_rtt_ms")
 
 
+def site_label() -> pl.Expr:
+    """The machines of one city count as one site."""
+    nameless = pl.when(pl.col("rtt_ms").is_null()).then(pl.lit(NO_ANSWER))
+    return pl.coalesce("place", "site", nameless, pl.lit(UNIDENTIFIED))
+
+
 def site_shares(records: pl.DataFrame) -> list[SiteShare]:
-    """Each server's records by site. The machines of one city count as one site."""
-    nameless = pl.when(pl.col("rtt_ms").is_null()).then(pl.lit("no answer"))
-    label = pl.coalesce("place", "site", nameless, pl.lit("unidentified"))
+    """Each server's records by site."""
     frame = (
-        records.group_by("server", label.alias("label"), country="site_country")
+        records.group_by("server", site_label().alias("label"), country="site_country")
         .agg(_median(), identifiers=pl.col("site").drop_nulls().unique().sort(), records=pl.len())
         .rename({"label": "site"})
         .with_columns(share=pl.col("records") / pl.col("records").sum().over("server"))
@@ -78,7 +84,7 @@ def far_clients(
             records=pl.len(),
         )
         .with_columns(
-            pl.col("site").fill_null("unidentified"),
+            pl.col("site").fill_null(UNIDENTIFIED),
             share=pl.col("records") / pl.col("records").sum().over(_CLIENT),
             distance_km=distance_km("place").round(),
         )

@@ -53,20 +53,32 @@ class Rssac047:
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """The least that makes an alert or a change."""
+
+    records: float = 5
+    clients: float = 5
+    client_share: float = 0.02
+    latency_ms: float = 10
+
+
+@dataclass(frozen=True)
 class Config:
     latency: Latency = field(default_factory=Latency)
     thresholds: Thresholds = field(default_factory=Thresholds)
     weights: Weights = field(default_factory=Weights)
     rssac047: Rssac047 = field(default_factory=Rssac047)
+    evidence: Evidence = field(default_factory=Evidence)
     patterns: tuple[Pattern, ...] = ()
 
 
-_Section = TypeVar("_Section", Latency, Thresholds, Weights, Rssac047)
+_Section = TypeVar("_Section", Latency, Thresholds, Weights, Rssac047, Evidence)
 _SHARES = {
     "thresholds.rtt_status_level",
     "thresholds.local_mirror_level",
     "thresholds.route_warn_level",
     "rssac047.availability",
+    "evidence.client_share",
 }
 
 
@@ -135,6 +147,7 @@ def _config(document: dict[str, Any]) -> Config:
         _section(document, "thresholds", Thresholds),
         _section(document, "weights", Weights),
         _section(document, "rssac047", Rssac047),
+        _section(document, "evidence", Evidence),
         tuple(_pattern(rule, f"pattern {number}") for number, rule in enumerate(rules, 1)),
     )
 

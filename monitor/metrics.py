@@ -65,6 +65,8 @@ class _ReportCollector(Collector):
             ((path, s.availability_met and s.latency_met) for path, s in paths),
         )
         yield self._gauge("alerts", "Alerts in the report", [({}, len(report.alerts))])
+        yield self._gauge("changes", "Changes in the report", [({}, len(report.changes))])
+        yield self._gauge("degraded", "1 if degraded or down overall", [({}, report.degraded)])
         yield self._gauge("records", "Records in the report", [({}, report.records.height)])
         if report.last is not None:
             newest = report.last.timestamp()

@@ -1,17 +1,22 @@
 """The report as one HTML page that needs no script and fetches nothing."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import jinja2
 import polars as pl
 
-from hairpin.monitor.alerts import percent
-from hairpin.monitor.indicators import STATUS, Row, faults
+from hairpin.monitor import charts
+from hairpin.monitor.changes import Change
+from hairpin.monitor.indicators import ERROR, LOCAL, ROUTE, SPREAD, STATUS, Row, faults
 from hairpin.monitor.inert import printable
 from hairpin.monitor.report import Report
-from hairpin.monitor.terminal import milliseconds
+from hairpin.monitor.timeline import ANSWERED, MEDIAN_RTT, P90_RTT, Timeline
+from hairpin.monitor.wording import counted, milliseconds, minute, percent
 
+_MAX_MARKS = 40
+_BADGE_WIDTH = 8  # in percent of a plot's width on a phone
 _MAX_ROWS = 500
 _EDGES_MS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
 
@@ -80,6 +85,77 @@ def _statuses(report: Report) -> list[Row]:
     )
 
 
+@dataclass(frozen=True)
+class _Mark:
+    left: float
+    number: int
+    change: Change
+    side: str | None  # of its line, on which the badge stands; None where there is no room
+
+
+def _marks(report: Report, timeline: Timeline, server: str | None = None) -> list[_Mark]:
+    own = [
+        (number, change)
+        for number, change in enumerate(report.changes, 1)
+        if server is None or server in change.servers
+    ]
+    largest = sorted(sorted(own, key=lambda pair: -pair[1].clients)[:_MAX_MARKS])
+    lefts = [charts.position(timeline, change.time) for _, change in largest]
+    marks, taken = [], -math.inf
+    for (number, change), left, following in zip(
+        largest, lefts, [*lefts[1:], math.inf], strict=False
+    ):
+        overhangs = {"before": 1, "middle": 0.5, "after": 0}
+        if following - left >= _BADGE_WIDTH:
+            del overhangs["before"]
+        side = next(
+            (s for s, part in overhangs.items() if left - part * _BADGE_WIDTH >= taken), None
+        )
+        if side:
+            taken = left + (1 - overhangs[side]) * _BADGE_WIDTH
+        marks.append(_Mark(left, number, change, side))
+    return marks
+
+
+def _whole_ms(value: float) -> str:
+    return f"{value:,.3g} ms" if value < 100 else milliseconds(value)
+
+
+def _over_time(report: Report, timeline: Timeline) -> dict[str, object]:
+    limits, overall = report.config.thresholds, timeline.overall
+    mirrored = report.levels.overall["mirrored"]
+    wanted = (
+        ("Answered", ANSWERED, percent, 1, report.config.rssac047.availability, True),
+        ("Good", STATUS, percent, 1, limits.rtt_status_level, True),
+        ("Local", LOCAL, percent, 1, limits.local_mirror_level, mirrored),
+        ("Route", ROUTE, percent, 1, limits.route_warn_level, mirrored),
+        ("Spread", SPREAD, "{:.2f}".format, None, limits.rtt_diff_level, True),
+        ("Error level", ERROR, "{:g}".format, None, None, True),
+    )
+    colours: dict[str, int] = {}
+    step = timeline.step_seconds
+    units = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
+    return {
+        "step": next(counted(step // size, unit) for unit, size in units if step % size == 0),
+        "ticks": charts.ticks(timeline),
+        "marks": _marks(report, timeline),
+        "indicators": [
+            (title, charts.lines(timeline, [overall[key]], write, top, threshold))
+            for title, key, write, top, threshold, applies in wanted
+            if applies
+        ],
+        "servers": [
+            (
+                server,
+                charts.stack(timeline, server, colours),
+                charts.lines(timeline, [series[MEDIAN_RTT], series[P90_RTT]], _whole_ms),
+                _marks(report, timeline, server),
+            )
+            for server, series in timeline.servers.items()
+        ],
+    }
+
+
 def _visible(value: object) -> object:
     """Escaping stops markup; this stops the characters that reverse or hide text."""
     return printable(value) if type(value) is str else value
@@ -94,12 +170,15 @@ def to_html(report: Report) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(percent=percent, ms=milliseconds, count="{:,.0f}".format)
+    environment.filters.update(
+        percent=percent, ms=milliseconds, minute=minute, count="{:,.0f}".format
+    )
     sites = itertools.groupby(report.sites, key=lambda site: site.server)
     return environment.get_template("report.html").render(
         report=report,
         faults=lambda row: faults(row, report.config.thresholds),
         sites=[(server, list(shares)) for server, shares in sites],
+        over_time=report.timeline and _over_time(report, report.timeline),
         statuses=_statuses(report),
         histograms=_histograms(report),
         max_rows=_MAX_ROWS,

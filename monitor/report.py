@@ -1,16 +1,19 @@
 """A finished report, and its JSON form."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
 import polars as pl
 
-from hairpin.monitor import catchment, indicators, rssac047
+from hairpin.monitor import catchment, indicators, moves, rssac047, timeline
 from hairpin.monitor.alerts import Alert, find_alerts
+from hairpin.monitor.changes import Change, find_changes
 from hairpin.monitor.config import Config
 from hairpin.monitor.dataset import Dataset
 from hairpin.monitor.indicators import ERROR, KEYS, LOCAL, ROUTE, SPREAD, STATUS, Row
+from hairpin.monitor.timeline import ANSWERED, Timeline
+from hairpin.monitor.wording import counted, minute, percent
 
 FORMAT = 1
 
@@ -34,26 +37,38 @@ class Report:
     sites: list[catchment.SiteShare]
     far_clients: list[catchment.FarClient]
     alerts: list[Alert]
+    changes: list[Change]
+    timeline: Timeline | None
     notes: tuple[str, ...]
 
     @property
+    def unanswered(self) -> bool:
+        """The paper counts Good only where there is a mirror, and a dead service shows none."""
+        return indicators.is_past(STATUS, self.levels.overall[ANSWERED], self.config.thresholds)
+
+    @property
     def degraded(self) -> bool:
-        return bool(self.levels.overall[ERROR] > 0)
+        overall = self.levels.overall
+        return bool(overall[ERROR] > 0 or (self.unanswered and not overall["mirrored"]))
 
     @property
     def verdict(self) -> str:
-        overall = self.levels.overall
+        overall, service = self.levels.overall, f"Service in {self.country}"
+        if not overall[ANSWERED]:
+            return f"{service} is down: no query was answered."
         if self.degraded:
             symptoms = [
                 _SYMPTOMS[name] for name in indicators.faults(overall, self.config.thresholds)
             ]
-            return f"Service in {self.country} is degraded: {'; '.join(symptoms)}."
-        if self.alerts:
-            count = f"{len(self.alerts):,} alert{'s' * (len(self.alerts) > 1)}"
-            return f"Service in {self.country} is at error level 0 overall, but has {count}."
+            if self.unanswered:
+                symptoms.insert(0, f"only {percent(overall[ANSWERED])} of queries are answered")
+            return f"{service} is degraded: {'; '.join(symptoms)}."
+        findings = {"alert": len(self.alerts), "change": len(self.changes)}
+        if found := [counted(count, noun) for noun, count in findings.items() if count]:
+            return f"{service} is at error level 0 overall, but has {' and '.join(found)}."
         if not overall["mirrored"]:
             return f"No alerts, but no server is known to have a site in {self.country}."
-        return f"Service in {self.country} is healthy."
+        return f"{service} is healthy."
 
     @property
     def scope(self) -> str:
@@ -64,9 +79,9 @@ class Report:
             "ISP": len({row["isp"] for row in self.levels.isps}),
             "region": len({row["region"] for row in self.levels.regions}),
         }
-        text = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+        text = ", ".join(counted(count, noun) for noun, count in counts.items())
         if self.first and self.last:
-            text += f"; {self.first:%Y-%m-%d %H:%M} to {self.last:%Y-%m-%d %H:%M} UTC"
+            text += f"; {minute(self.first)} to {minute(self.last)} UTC"
         return text
 
 
@@ -75,6 +90,19 @@ def build(dataset: Dataset, config: Config) -> Report:
     levels = indicators.compute(dataset.records, country, config)
     services = rssac047.assess(records, config.rssac047)
     first, last = records.select(first=pl.min("time"), last=pl.max("time")).row(0)
+    sites = catchment.site_shares(records)
+    alerts, strays = find_alerts(levels, services, records, country, config)
+    notes = list(dataset.notes)
+    if strays:
+        notes.append(f"queries at fault that are too few or scattered for an alert: {strays:,}")
+
+    streams = moves.streams(records)
+    changes, periods = [], None
+    if cadence := moves.cadence(streams):
+        changes = find_changes(streams, sites, cadence, config)
+        periods = timeline.build(dataset.records, sites, cadence, country, config)
+        if untimed := records["time"].null_count():
+            notes.append(f"records with no time are in no plot and no change: {untimed:,}")
     return Report(
         country,
         config,
@@ -83,11 +111,30 @@ def build(dataset: Dataset, config: Config) -> Report:
         last,
         levels,
         services,
-        catchment.site_shares(records),
+        sites,
         catchment.far_clients(records, dataset.sites, country, config.latency.far_km),
-        find_alerts(levels, services, records, country, config),
-        dataset.notes,
+        alerts,
+        changes,
+        periods,
+        tuple(notes),
     )
+
+
+def _change(change: Change) -> Row:
+    figures = {k: v for k, v in asdict(change).items() if k not in ("headline", "detail")}
+    return figures | {"time": minute(change.time), "message": change.message}
+
+
+def _timeline(periods: Timeline) -> Row:
+    return {
+        "step_seconds": periods.step_seconds,
+        "times": [time.isoformat() for time in periods.times],
+        "overall": periods.overall,
+        "servers": {
+            name: {**series, "sites": [vars(site) for site in periods.sites[name]]}
+            for name, series in periods.servers.items()
+        },
+    }
 
 
 def _entry(row: Row) -> Row:
@@ -110,11 +157,15 @@ def to_json(report: Report) -> dict[str, Any]:
         "records": report.records.height,
         "first": report.first and report.first.isoformat(),
         "last": report.last and report.last.isoformat(),
+        "verdict": report.verdict,
+        "degraded": report.degraded,
         "overall": {key: levels.overall[key] for key in KEYS},
         "servers": servers,
         "rssac047": [vars(service) for service in report.services],
         "sites": [vars(site) for site in report.sites],
         "far_clients": [vars(client) for client in report.far_clients],
-        "alerts": [vars(alert) for alert in report.alerts],
+        "alerts": [asdict(alert) for alert in report.alerts],
+        "changes": [_change(change) for change in report.changes],
+        "timeline": report.timeline and _timeline(report.timeline),
         "notes": list(report.notes),
     }

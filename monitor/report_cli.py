@@ -26,6 +26,7 @@ from hairpin.monitor.report import build, to_json
 class FailOn(StrEnum):
     OVERALL = "overall"
     ALERT = "alert"
+    CHANGE = "change"
 
 
 def _column_map(pairs: Sequence[str]) -> dict[str, str]:
@@ -99,7 +100,7 @@ def report(
     everything: Annotated[bool, typer.Option("--all", help="Do not shorten the tables.")] = False,
     fail_on: Annotated[
         FailOn | None,
-        typer.Option(help="Exit with 1 if the overall error level is above 0, or on any alert."),
+        typer.Option(help="Exit with 1 if degraded overall; also on an alert; also on a change."),
     ] = None,
 ) -> None:
     """Judge the service that one country's clients get."""
@@ -126,6 +127,12 @@ def report(
             warn(note)
     else:
         terminal.show(result, everything=everything)
-    if fail_on and (result.degraded or (fail_on is FailOn.ALERT and result.alerts)):
+    alerted = result.degraded or result.alerts
+    failed = {
+        FailOn.OVERALL: result.degraded,
+        FailOn.ALERT: alerted,
+        FailOn.CHANGE: alerted or result.changes,
+    }
+    if fail_on and failed[fail_on]:
         warn(result.verdict)
         raise typer.Exit(1)

@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hairpin.monitor.alerts import percent
 from hairpin.monitor.indicators import ERROR, LOCAL, ROUTE, SPREAD, STATUS, Row, faults
 from hairpin.monitor.inert import printable
 from hairpin.monitor.report import Report
+from hairpin.monitor.wording import milliseconds, minute, percent
 
 _ROWS = 15
 _PIPE_WIDTH = 200
@@ -23,12 +23,6 @@ _Item = TypeVar("_Item")
 def _text(value: str, style: str = "") -> Text:
     """Rich reads markup in a str but never in a Text."""
     return Text(printable(value), style)
-
-
-def milliseconds(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:.1f} ms" if value < 10 else f"{value:,.0f} ms"
 
 
 def _table(names: Sequence[str], figures: Sequence[str], rows: Iterable[list[Text]]) -> Table:
@@ -79,7 +73,7 @@ def show(report: Report, *, everything: bool) -> None:
         return shown
 
     levels = report.levels
-    colour = "red" if report.degraded else "yellow" if report.alerts else "green"
+    colour = "red" if report.degraded else "yellow" if report.alerts or report.changes else "green"
     line(report.verdict, f"bold {colour}")
     line(report.scope)
     console.print()
@@ -90,6 +84,13 @@ def show(report: Report, *, everything: bool) -> None:
     if report.alerts:
         for alert in section("Alerts", report.alerts):
             line(f"- {alert.message}.")
+            line(f"  {alert.evidence}.", "dim")
+
+    if report.changes:
+        for change in section("Changes, latest first", report.changes[::-1]):
+            still = " Still so at the end." if change.unmended else ""
+            line(f"- {minute(change.time)} UTC: {change.headline}.{still}")
+            line(f"  {change.detail}.", "dim")
 
     worst = sorted(levels.isps, key=lambda row: (-row[ERROR], -row["records"]))
     rows = [_levels(r, report, r["server"], r["isp"]) for r in section("ISPs, worst first", worst)]

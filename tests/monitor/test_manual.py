@@ -1,6 +1,8 @@
 """The manual's examples are run, so that they stay true."""
 
 import re
+import subprocess
+import sys
 
 import typer
 from typer.testing import CliRunner
@@ -27,7 +29,8 @@ def test_the_site_list_and_patterns_place_their_sites(save):
     assert [place.country for place in places] == ["NL", "PL", "CH"]
 
 
-def test_the_capacity_examples_print_what_is_shown():
+def test_the_capacity_examples_print_what_is_shown(monkeypatch):
+    monkeypatch.chdir(REPO)
     app = typer.Typer()
     app.command()(capacity)
     examples = blocks("capacity.md", "console")[0].split("$ hairpin capacity ")[1:]
@@ -35,3 +38,9 @@ def test_the_capacity_examples_print_what_is_shown():
     for example in examples:
         words, _, shown = example.partition("\n")
         assert CliRunner().invoke(app, words.split()).stdout.strip() == shown.strip()
+
+
+def test_the_change_that_is_shown_is_the_samples(monitor, save):
+    sample = subprocess.check_output([sys.executable, REPO / "scripts/monitor_sample.py"])
+    [shown] = re.findall("```\n(- 2026.*?)```", (REPO / "docs/monitor.md").read_text(), re.DOTALL)
+    assert shown in monitor("report", save(sample), "--country", "NL").stdout

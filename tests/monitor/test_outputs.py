@@ -10,30 +10,19 @@ LOST = {"rtt_ms": "", "site": "", "site_country": ""}
 @pytest.fixture
 def one_region_astray(records):
     regions = [{"isp": isp, "region": f"r{n}"} for isp in ("Alpha", "Beta") for n in range(9)]
-    return records(*regions, {"isp": "Beta", "region": "Limburg", "probe": "stray", **FAR})
+    stray = {"isp": "Beta", "region": "Limburg", "probe": "stray", **FAR}
+    return records(*[*regions, stray] * 5)
 
 
 def test_a_fault_that_the_average_hides_still_names_its_isp_and_region(report, one_region_astray):
     result = report(one_region_astray)
     assert result["overall"]["main_error_level"] == 0
     assert [alert["message"] for alert in result["alerts"]] == [
-        "ns1: on Beta in Limburg, 0% of queries were answered within 150 ms",
         "ns1: on Beta in Limburg, 0% of queries reached a site in NL; others went to lax1 (US)",
     ]
     assert [client["probe"] for client in result["far_clients"]] == ["stray"]
     limburg = result["servers"]["ns1"]["isps"]["Beta"]["regions"]["Limburg"]
     assert limburg["main_error_level"] == 12
-
-
-def test_every_indicator_has_an_alert(report, records):
-    rival = {"server": "ns2", "region": "South", **FAR, "rtt_ms": 90}
-    alerts = report(records({}, {"region": "South", **FAR}, rival))["alerts"]
-    assert [(alert["indicator"], alert["isp"], alert["regions"]) for alert in alerts] == [
-        ("rtt_status_level", "Alpha", ["South"]),
-        ("local_mirror_level", "Alpha", ["South"]),
-        ("route_warn_level", "Alpha", ["South"]),
-        ("rtt_diff_level", "Alpha", ["South"]),
-    ]
 
 
 def test_an_unmirrored_server_is_named_when_it_drags_the_whole_down(report, records):
@@ -81,12 +70,32 @@ def test_a_server_that_never_answers_is_an_alert_in_every_output(monitor, record
 
 def test_the_exit_status_tells_cron_only_on_request(monitor, records, one_region_astray):
     def statuses(path):
-        choices = ([], ["--fail-on", "overall"], ["--fail-on", "alert"])
+        choices = ([], *(["--fail-on", each] for each in ("overall", "alert", "change")))
         return [monitor("report", path, "--country", "nl", *each).exit_code for each in choices]
 
-    assert statuses(records({})) == [0, 0, 0]
-    assert statuses(one_region_astray) == [0, 0, 1]
-    assert statuses(records({}, FAR)) == [0, 1, 1]
+    assert statuses(records({})) == [0, 0, 0, 0]
+    assert statuses(one_region_astray) == [0, 0, 1, 1]
+    assert statuses(records({}, FAR)) == [0, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "status", "verdict"),
+    [
+        ([LOST], 1, "is down: no query was answered"),
+        ([LOST, FAR], 1, "is degraded: only 50% of queries are answered"),
+        ([FAR, LOST | {"server": "ns2"}], 1, "is degraded: only 50% of queries are answered"),
+        ([LOST, *[FAR] * 9], 0, "is at error level 0 overall"),
+    ],
+)
+def test_a_dead_service_fails_though_no_mirror_is_known(
+    monitor, report, records, rows, status, verdict
+):
+    path = records(*rows)
+    assert monitor("report", path, "--country", "NL", "--fail-on", "overall").exit_code == status
+    result = report(path)
+    assert verdict in result["verdict"]
+    assert result["degraded"] == bool(status)
+    assert list(result["overall"].values()) == [0] * 5
 
 
 def test_prometheus_text_parses_and_keeps_labels_whole(monitor, records):

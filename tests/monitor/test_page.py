@@ -1,11 +1,16 @@
 """The HTML report in a real browser."""
 
+import itertools
 import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+
+from support.shared import REPO
 
 pytestmark = pytest.mark.skipif(
     not shutil.which("chromedriver"), reason="needs chromium and chromium-driver"
@@ -64,3 +69,44 @@ def test_the_page_leads_with_the_verdict_and_keeps_names_as_text(
     phone = {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 375
+
+
+def test_two_days_are_plotted_to_scale_on_a_desktop_and_a_phone(browser, monitor, save, tmp_path):
+    """In the sample, half of ns1's clients lose Amsterdam from the 30th hour to the 34th."""
+    sample = subprocess.check_output([sys.executable, REPO / "scripts/monitor_sample.py"])
+    sites = save('site,country,city\nlhr1,GB,"' + MARKUP.replace('"', '""') + '"\n')
+    page = tmp_path / "report.html"
+    monitor("report", save(sample), "--country", "NL", "--sites", sites, "--html", page)
+    browser.get(page.as_uri())
+
+    def find(selector):
+        return browser.find_elements(By.CSS_SELECTOR, selector)
+
+    assert "2026-03-02 06:00" in find("#change3")[0].text
+    assert (
+        f"Amsterdam (ams1) was lost, and its clients went to {MARKUP}" in find("#change3")[0].text
+    )
+    assert not find("script, img")
+    titles = [title.text for title in find("#trends h3")]
+    assert titles == ["Answered", "Good", "Local", "Route", "Spread", "Error level"]
+
+    site_drawn_at = """
+        const [hour, share] = arguments, panel = document.querySelector('#timeline .panel');
+        const point = new DOMPoint(hour / 48 * 100, 100 - share * 100);
+        const layers = [...panel.querySelectorAll('.tall path[class^=site], .tall path.bad')];
+        const top = layers.findLast(layer => layer.isPointInFill(point));
+        return panel.querySelector('.key.' + top.classList[0]).parentNode.textContent"""
+    drawn = [browser.execute_script(site_drawn_at, hour, 0.7) for hour in (29.9, 30.1, 33.9, 34.1)]
+    assert drawn == ["Amsterdam (NL)", f"{MARKUP} (GB)", f"{MARKUP} (GB)", "Amsterdam (NL)"]
+    assert browser.execute_script(site_drawn_at, 14.6, 0.9) == "no answer"
+
+    for width in (1200, 375):
+        screen = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+        for labels in (find("#timeline .badge")[:4], find("#timeline .tick")[:4]):
+            boxes = [label.rect for label in labels]
+            assert len(boxes) == 4
+            assert all(a["x"] + a["width"] <= b["x"] + 1 for a, b in itertools.pairwise(boxes))
+        [bar, *_] = find("#status .bar")
+        assert bar.rect["x"] + bar.rect["width"] <= width

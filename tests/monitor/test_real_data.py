@@ -1,10 +1,12 @@
 """Public RIPE Atlas measurements, with the column mappings that the manual gives."""
 
 import csv
+import re
 import sqlite3
 
 import pytest
 
+from hairpin.monitor.roots import letter_at
 from support.shared import DATA, needs_data
 
 pytestmark = needs_data
@@ -94,3 +96,62 @@ def test_quad9_results_are_read_from_atlas_json(report, save):
     [service] = result["rssac047"]
     assert (service["records"], service["availability"]) == (96, 87 / 96)
     assert result["sites"][0]["site"] == "Amsterdam"
+
+
+def test_every_root_address_in_the_root_zone_has_its_letter():
+    zone = (DATA / "root/root-2026010500.zone").read_text()
+    glue = re.findall(r"^(\w)\.root-servers\.net\.\s+\d+\s+IN\s+A+\s+(\S+)", zone, re.MULTILINE)
+    assert len(glue) == 26
+    assert [letter_at(address) for _, address in glue] == [letter for letter, _ in glue]
+
+
+@pytest.mark.parametrize("country", ["US", "DE", "NL", "FR", "GB", "RU", "BR"])
+def test_b_root_on_a_healthy_day_has_few_alerts_and_no_changes(report, country):
+    result = report(*B_ROOT, *PROBES, *SITES, country=country)
+    assert len(result["alerts"]) <= 5
+    assert all(alert["records"] >= 5 for alert in result["alerts"])
+    assert result["changes"] == []
+
+
+@pytest.fixture(scope="module")
+def americans():
+    with (ANYCAST / "b-root-20181212.csv").open() as results, PROBES[1].open() as listed:
+        networks = {probe["probe_id"]: probe["asn_v4"] for probe in csv.DictReader(listed)}
+        rows = [row for row in csv.DictReader(results) if row["country"] == "US"]
+    return [row | {"asn": networks.get(row["probeID"])} for row in rows]
+
+
+@pytest.fixture
+def altered(report, save):
+    def run(rows):
+        lines = [rows[0].keys(), *(map(str, row.values()) for row in rows)]
+        path = save("".join(",".join(line) + "\n" for line in lines))
+        return report(f"b.root-servers.net={path}", *B_ROOT[1:], *PROBES, *SITES, country="US")
+
+    return run
+
+
+TIME_OUT = {"rtt": "-1", "rcode": "-1", "hostnameBind": ""}
+ABROAD = {"rtt": "170", "rcode": "0", "hostnameBind": "b1-ams"}
+
+
+@pytest.mark.parametrize(
+    ("asn", "fault", "cause"),
+    [("7922", TIME_OUT, "no_answer"), ("209", TIME_OUT, "no_answer"), ("701", ABROAD, "diverted")],
+)
+def test_an_isps_outage_put_into_b_root_is_its_one_alert(altered, americans, asn, fault, cause):
+    result = altered([row | fault if row["asn"] == asn else row for row in americans])
+    assert [(alert["cause"], alert["isp"]) for alert in result["alerts"]] == [(cause, f"AS{asn}")]
+
+
+def test_the_loss_of_miami_put_into_b_root_is_its_one_change(altered, americans):
+    rows = []
+    for hour in range(8):
+        for row in americans:
+            later = row | {"timestamp": int(row["timestamp"]) + 3600 * hour}
+            if hour >= 6 and "mia" in row["hostnameBind"] and row["rcode"] == "0":
+                later |= {"hostnameBind": "b1-lax", "rtt": float(row["rtt"]) + 40}
+            rows.append(later)
+    [change] = altered(rows)["changes"]
+    assert (change["time"], change["site_lost"]) == ("2018-12-12 06:00", "Miami")
+    assert change["latency_cost_ms"] == pytest.approx(40, abs=2)
