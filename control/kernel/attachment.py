@@ -21,7 +21,7 @@ from hairpin.control.kernel.occupants import (
     replace_xdp,
     vacate,
 )
-from hairpin.control.kernel.programs import Programs
+from hairpin.control.kernel.programs import Programs, explain
 from hairpin.control.kernel.topology import Link, Links, below, named
 from hairpin.control.kernel.veth import peer_of
 
@@ -143,8 +143,13 @@ class Hook:
             self._circumstances, self._refusals = circumstances, {}
 
         mode = next((each for each in modes if each in _XDP_MODES), None)
-        mode = None if mode in self._refusals else mode
-        entry = self._entry_for(found, _XDP_MODES[mode], programs.xdp) if mode else None
+        entry = None
+        if mode and mode not in self._refusals:
+            try:
+                entry = self._entry_for(found, _XDP_MODES[mode], programs.xdp)
+            except BpfError as error:
+                self._refusals[mode] = explain(error)
+        mode = mode if entry else None
         if "tc" not in modes or not self._set_filter(found, programs.tc, entry):
             self._filter = None
         if mode and entry and not self._set_xdp(links, found, mode, entry):

@@ -1,5 +1,6 @@
 """Which frames on an interface reach this host's IP layer, by following the links above it."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -17,45 +18,53 @@ class _Way(NamedTuple):
     device: int
 
 
+class _Stack(NamedTuple):
+    links: Links
+    children: dict[int | None, list[Link]]  # by their parent
+
+
 def entrances(links: Links, served: Iterable[Link]) -> tuple[Entrance, ...]:
     """Those with fewer tags first."""
     found: dict[Entrance, None] = {}
+    stack = _Stack(links, defaultdict(list))
+    for each in links.values():
+        stack.children[each.parent].append(each)
     for link in served:
         if link.hardware != ETHERNET:
             continue
         # A bond hands native XDP to its slaves, and the program then sees their indexes.
         active = [each for each in slaves(links, link) if not each.standby]
-        for mac, tags, device in _ways(links, link):
+        for mac, tags, device in _ways(stack, link):
             if len(tags) <= MAX_TAGS:
                 for each in (*active, link):
                     found[Entrance(each.index, mac, tags, device)] = None
     return tuple(sorted(found, key=lambda entrance: len(entrance.tags)))
 
 
-def _ways(links: Links, link: Link) -> Iterator[_Way]:
+def _ways(stack: _Stack, link: Link) -> Iterator[_Way]:
     if not link.up:
         return
-    for upper in links.values():
-        if upper.parent == link.index and upper.kind == "vlan" and upper.tag:
+    for upper in stack.children[link.index]:
+        if upper.kind == "vlan" and upper.tag:
             outer = (upper.tag,) if upper.tag.vlan else ()
-            yield from (way._replace(tags=outer + way.tags) for way in _ways(links, upper))
-        elif upper.parent == link.index and upper.kind in _WITH_OWN_MAC:
-            yield from _ways(links, upper)
-    master = links.get(link.master or 0)
+            yield from (way._replace(tags=outer + way.tags) for way in _ways(stack, upper))
+        elif upper.kind in _WITH_OWN_MAC:
+            yield from _ways(stack, upper)
+    master = stack.links.get(link.master or 0)
     if master is None or (master.kind == "vrf" and _sockets_span_vrfs()):
         yield _Way(link.mac, (), link.index)
     elif link.standby:
         return
     elif master.kind == "bridge":
-        yield from _through_bridge(links, link, master)
+        yield from _through_bridge(stack, link, master)
     elif master.kind == "bond" or (master.kind is None and master.mac == link.mac):
         # The second is a paravirtual card over its virtual function: netvsc, or net_failover.
-        yield from _ways(links, master)
+        yield from _ways(stack, master)
     # Whether any other master takes a frame, Open vSwitch or a team, netlink does not say.
 
 
-def _through_bridge(links: Links, port: Link, bridge: Link) -> Iterator[_Way]:
-    for way in _ways(links, bridge):
+def _through_bridge(stack: _Stack, port: Link, bridge: Link) -> Iterator[_Way]:
+    for way in _ways(stack, bridge):
         for tags in _tags_at_port(port, bridge, way.tags):
             yield way._replace(tags=tags)
             if way.mac == bridge.mac:

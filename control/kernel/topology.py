@@ -2,7 +2,8 @@
 
 import socket
 import struct
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from ipaddress import ip_network
 
@@ -81,33 +82,38 @@ def slaves(links: Links, link: Link) -> list[Link]:
 
 def below(links: Links, link: Link) -> list[Link]:
     """Every link through which frames reach this one, nearest first."""
-    found = [link]
-    for upper in found:
-        found += (
-            each
-            for each in links.values()
-            if (each.master == upper.index or upper.parent == each.index) and each not in found
-        )
-    return found[1:]
+    return _reached(links, link, ((upper, lower) for lower, upper in _stacked(links)))
 
 
 def above(links: Links, link: Link) -> list[Link]:
     """Every link that takes frames from this one, nearest first."""
-    found = [link]
-    for lower in found:
-        found += (
-            each
-            for each in links.values()
-            if (lower.master == each.index or each.parent == lower.index) and each not in found
-        )
-    return found[1:]
+    return _reached(links, link, _stacked(links))
+
+
+def _stacked(links: Links) -> Iterator[tuple[int, int]]:
+    """Each lower link with an upper one."""
+    for each in links.values():
+        if each.master and each.master in links:
+            yield each.index, each.master
+        if each.parent and each.parent in links:
+            yield each.parent, each.index
+
+
+def _reached(links: Links, start: Link, steps: Iterable[tuple[int, int]]) -> list[Link]:
+    onward = defaultdict(list)
+    for source, target in steps:
+        onward[source].append(target)
+    found = [start.index]
+    for index in found:
+        found += onward.pop(index, ())
+    return [links[index] for index in dict.fromkeys(found) if index != start.index]
 
 
 def read_links() -> dict[int, Link]:
     with rtnl.open_socket() as route:
         bodies = list(_dump_links(route, socket.AF_UNSPEC, _WITHOUT_STATISTICS))
         vlans = {}
-        if any(_link(body, {}, set()).filters_vlans for body in bodies):
+        if any(_info(body)[0] == "bridge" for body in bodies):
             ports = _dump_links(route, socket.AF_BRIDGE, _WITH_VLAN_RANGES)
             vlans = {_HEADER.unpack_from(body)[2]: _vlans(body) for body in ports}
     lenient = {_HEADER.unpack_from(body)[2] for body in bodies if _takes_from_backups(body)}
