@@ -145,6 +145,7 @@ class Server:
         self._warn()
 
     def attach(self) -> None:
+        self.zones.fetch_missing()
         self.datapath.attach()
         self.zones.start()
 

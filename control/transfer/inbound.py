@@ -16,7 +16,7 @@ from hairpin.control.zones.spec import Remote
 
 from . import expire
 from .message import ANSWER, Message, request
-from .peer import Exchange, Limits, PeerError
+from .peer import Connections, Exchange, Limits, PeerError
 
 
 class Received(NamedTuple):
@@ -32,21 +32,23 @@ def fetch(
     limits: Limits,
     edns: bool,
     pulse: Pulse = never,
+    kept: Connections | None = None,
 ) -> Received:
     """By IXFR if a version is `held`, and otherwise by AXFR. Raises PeerError."""
     if held:
         asked = request(origin, IXFR, authority=soa_record(held).to_wire())
     else:
         asked = request(origin, AXFR)
-    with Exchange(remote, expire.asking(asked) if edns else asked, limits).over_tcp() as replies:
-        try:
+    exchange = Exchange(remote, expire.asking(asked) if edns else asked, limits)
+    try:
+        with exchange.over_tcp(kept) as replies:
             first = next(replies)
             received = read_transfer(chain([first], replies), origin, held, limits, pulse)
             return received._replace(expire=expire.told(first))
-        except MismatchError as error:
-            raise PeerError(str(error)) from None
-        except MemoryError:
-            pass  # raised below, once the traceback has let go of what was received
+    except MismatchError as error:
+        raise PeerError(str(error)) from None
+    except MemoryError:
+        pass  # raised below, once the traceback has let go of what was received
     raise PeerError("there is not enough memory to hold it")
 
 

@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from ipaddress import IPv6Address
@@ -56,10 +56,10 @@ def _explained() -> Iterator[None]:
         raise PeerError(f"malformed reply: {error}") from None
     except TsigError as error:
         raise PeerError(str(error)) from None
-    except (TimeoutError, ConnectionRefusedError) as error:
+    except (ConnectionResetError, BrokenPipeError) as error:
+        raise PeerError(error.strerror) from None
+    except OSError as error:  # a timeout, or word from the network that nobody is there
         raise SilenceError(error.strerror or "no reply in time") from None
-    except OSError as error:
-        raise PeerError(error.strerror or str(error)) from None
 
 
 def _socket_address(address: Address, port: int, other: Address | None) -> tuple[Any, ...]:
@@ -76,12 +76,38 @@ def _socket_address(address: Address, port: int, other: Address | None) -> tuple
     return str(IPv6Address(address.packed)), port, 0, index
 
 
+class Connections:
+    """TCP connections to one server that have just carried a transfer (RFC 5936 section 4.1.1).
+
+    `on_idle` hears when one is kept, and should have `close` called a moment later.
+    """
+
+    def __init__(self, on_idle: Callable[[], None]) -> None:
+        self.are_useful = True  # until the server turns out to ignore a second request
+        self._idle: list[socket.socket] = []
+        self._on_idle = on_idle
+
+    def take(self) -> socket.socket | None:
+        with suppress(IndexError):
+            return self._idle.pop()
+        return None
+
+    def keep(self, sock: socket.socket) -> None:
+        self._idle.append(sock)
+        self._on_idle()
+
+    def close(self) -> None:
+        while sock := self.take():
+            sock.close()
+
+
 class Exchange:
     """One request, and the checks on each reply to it. Everything raises PeerError."""
 
     def __init__(self, remote: Remote, request: bytes, limits: Limits) -> None:
         self._remote, self._limits = remote, limits
         self._request = parse(request)
+        self._is_drained = False
         self._session = Session(remote.key) if remote.key else None
         self._wire = self._session.sign(request) if self._session else request
 
@@ -129,20 +155,49 @@ class Exchange:
             raise TimeoutError
 
     @contextmanager
-    def over_tcp(self) -> Iterator[Iterator[Message]]:
+    def over_tcp(self, kept: Connections | None = None) -> Iterator[Iterator[Message]]:
         """Read as many replies as are due. Leaving checks that the last one was signed."""
-        with _explained(), self._connect(socket.SOCK_STREAM) as sock:
-            sock.sendall(len(self._wire).to_bytes(2) + self._wire)
-            yield self._replies(sock, time.monotonic() + self._limits.seconds)
-        if self._session and self._session.unverified:
-            raise PeerError("its last message is not signed")
+        deadline = time.monotonic() + self._limits.seconds
+        with _explained():
+            sock, data = (kept and self._reuse(kept)) or (self._connect(socket.SOCK_STREAM), b"")
+            try:
+                if not data:
+                    sock.sendall(len(self._wire).to_bytes(2) + self._wire)
+                yield self._replies(sock, data, deadline)
+                if self._session and self._session.unverified:
+                    raise PeerError("its last message is not signed")
+            except BaseException:
+                sock.close()
+                raise
+        if kept and kept.are_useful and self._is_drained:
+            kept.keep(sock)
+        else:
+            sock.close()
 
-    def _replies(self, sock: socket.socket, deadline: float) -> Iterator[Message]:
-        data, at = b"", 0
+    def _reuse(self, kept: Connections) -> tuple[socket.socket, bytes] | None:
+        """With the start of the reply. The server may have hung up, or be sending an older one."""
+        if (sock := kept.take()) is None:
+            return None
+        try:
+            if sock.gettimeout() != self._limits.connect:
+                sock.settimeout(self._limits.connect)
+            sock.sendall(len(self._wire).to_bytes(2) + self._wire)
+            if (data := sock.recv(_PIECE))[2:4] == self._wire[:2]:
+                return sock, data
+        except TimeoutError:
+            kept.are_useful = False
+        except OSError:
+            pass
+        sock.close()
+        return None
+
+    def _replies(self, sock: socket.socket, data: bytes, deadline: float) -> Iterator[Message]:
+        at = 0
         while True:
             while (end := at + 2 + int.from_bytes(data[at : at + 2])) > len(data):
                 data, at = data[at:] + self._read(sock, deadline), 0
             reply, at = parse(data[at + 2 : end]), end
+            self._is_drained = at == len(data)
             if not self._matches(reply):
                 raise PeerError("it sent a message that does not match the request")
             yield self._checked(reply)

@@ -16,9 +16,11 @@ from hairpin.control.zones.spec import Remote
 
 from . import expire
 from .message import AA, ANSWER, Message, Rcode, request
-from .peer import Exchange, Limits, PeerError, RefusalError, SilenceError
+from .peer import Connections, Exchange, Limits, PeerError, RefusalError, SilenceError
 
 MAX_PROBE_INTERVAL = 30
+_IDLE_SECONDS = 0.5  # at most, for a connection
+_RECENT_SECONDS = 2
 _MEMORY_SECONDS = 600  # of a primary that lacks UDP or EDNS
 
 log = logging.getLogger(__name__)
@@ -41,6 +43,7 @@ class Primary:
         self.replied_at: float | None = None
         self.error: str | None = None  # while it is silent
         self.probe_at = 0.0
+        self.connections = Connections(self._on_idle)
         self._jobs = jobs
         self._limits = replace(limits, silence=min(limits.silence, limits.connect))
         self._lock = threading.Lock()
@@ -56,6 +59,13 @@ class Primary:
     @property
     def speaks_edns(self) -> bool:
         return time.monotonic() >= self._plain_until
+
+    @property
+    def has_just_answered(self) -> bool:
+        return self.error is None and 0 <= time.time() - (self.replied_at or 0) < _RECENT_SECONDS
+
+    def _on_idle(self) -> None:
+        self._jobs.schedule(self.connections.close, _IDLE_SECONDS)
 
     def admits(self, job: Job) -> bool:
         """If so, call `release` after the job. If not, `defer` it."""
@@ -123,11 +133,11 @@ class Primary:
         return offer
 
     def _fall_silent(self, error: str, asked_at: float) -> None:
+        self._tcp_until = 0
         with self._lock:
             if self.replied_at is not None and self.replied_at > asked_at:
                 return  # it answers others
             known, self.error = self.error, error
-            self._tcp_until = 0
             if time.time() >= self.probe_at:  # those that fail together count once
                 self.probe_at = time.time() + min(2**self._failures, MAX_PROBE_INTERVAL)
                 self._failures = min(self._failures + 1, 8)
@@ -163,10 +173,9 @@ class Primary:
         except RefusalError:
             raise
         except SilenceError:
-            reply = over_tcp()
             # Where only TCP gets through, not every zone should wait for a datagram first.
             self._tcp_until = time.monotonic() + _MEMORY_SECONDS
-            return reply
+            return over_tcp()
         except PeerError as error:
             with suppress(SilenceError):
                 return over_tcp()

@@ -170,7 +170,10 @@ class Secondary:
     def _check(self, link: _Link) -> None:
         notified, link.notified = link.notified, False
         before = self.holding.served
-        offer = self._ask(link)
+        if self.holding.state is None and link.primary.has_just_answered:
+            offer: Offer | None = Offer(None, None, time.time())  # any serial will do
+        else:
+            offer = self._ask(link)
         if offer and not self._turn.acquire(blocking=False):
             link.notified |= notified
             self._retry_soon(link)
@@ -299,16 +302,16 @@ class Secondary:
         holding, remote, limits = self.holding, link.remote, self._context.limits
         if holding.spec.transfer_limit:
             limits = replace(limits, size=holding.spec.transfer_limit)
-        edns = link.primary.speaks_edns
+        how = link.primary.speaks_edns, self._pulse, link.primary.connections
         if base:
             try:
-                return fetch(remote, holding.origin, base.zone, limits, edns, self._pulse)
+                return fetch(remote, holding.origin, base.zone, limits, *how)
             except UnreachableError:
                 raise
             except PeerError as error:
                 log.info("%s: IXFR from %s: %s; trying AXFR", holding.name, remote, error)
         try:
-            return fetch(remote, holding.origin, None, limits, edns, self._pulse)
+            return fetch(remote, holding.origin, None, limits, *how)
         except PeerError as error:
             raise PeerError(f"transfer failed: {error}") from None
 

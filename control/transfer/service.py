@@ -99,11 +99,16 @@ class ZoneService:
     def serve_with(self, publisher: Publisher) -> None:
         self._holdings.serve_with(publisher)
 
+    def fetch_missing(self) -> None:
+        """Before `start`, for the zones that cannot be served until they have been transferred."""
+        missing = [h.origin for h in self._holdings.all() if h.spec.primaries and not h.state]
+        self._secondaries.follow(missing, wake=False)
+
     def start(self) -> None:
         """Begin to follow primaries and to notify secondaries."""
         with self._membership:
             self._started = True
-            self._follow(None)
+            self._follow(None, wake=False)
             for holding in self._holdings.all():
                 if holding.spec.notify:
                     self._notifier.announce(holding, is_news=False)
@@ -132,7 +137,7 @@ class ZoneService:
                 self._nameless = loader.nameless
             self.known.configure(_senders(specs), replace=origin is None)
             if self._started:
-                self._follow(origin)
+                self._follow(origin, wake=origin is None)
                 for holding in loader.reconfigured:
                     self._notifier.announce(holding, is_news=False)
         return loader.report
@@ -161,12 +166,12 @@ class ZoneService:
         self._handler.keys = {**known, **fresh}
         return None
 
-    def _follow(self, only: Name | None) -> None:
+    def _follow(self, only: Name | None, wake: bool) -> None:
         holdings = self._holdings.all() if only is None else []
         origins = [only] if only else [each.origin for each in holdings if each.spec.primaries]
         if only is None:
             origins += self._secondaries.by_origin.keys() - set(origins)
-        self._secondaries.follow(origins, wake=only is None)
+        self._secondaries.follow(origins, wake)
 
     def refresh(self, origin: Name, retransfer: bool) -> list[str]:
         """Wait while a secondary zone is checked against its primaries. Returns the errors."""

@@ -7,7 +7,7 @@ synced only where a power cut could otherwise destroy an older copy.
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from hairpin.compiler.zone.name import Name, labels
@@ -21,6 +21,7 @@ MIN_STEP_BYTES, MAX_STEP_BYTES = 256 << 10, 4 << 20
 PRIMARY, SECONDARY = ".primary", ".secondary"
 SCRATCH = _NEW, _COMPACTED = "-new", "-compacted"
 _MAX_STEM = 200
+_JOINED_BYTES = 64 << 10
 _UNSAFE = re.compile(rb"[^\w~-]")
 
 
@@ -45,14 +46,26 @@ def sync(path: str) -> None:
         os.close(descriptor)
 
 
-def write(path: str, mode: str, parts: Iterable[bytes], durable: bool = True) -> int:
-    """Returns the file's size."""
-    with open(path, mode, opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.writelines(parts)
-        file.flush()
+def write(path: str, mode: str, parts: Sequence[bytes], durable: bool = True) -> int:
+    """`mode` is "wb" or "ab". Returns the file's size.
+
+    Each system call lets other threads take the interpreter, so this makes as few as it can.
+    """
+    flags = os.O_WRONLY | os.O_CREAT | (os.O_APPEND if mode == "ab" else os.O_TRUNC)
+    size, descriptor = sum(map(len, parts)), os.open(path, flags, 0o600)
+    try:
+        if size <= _JOINED_BYTES:
+            rest = b"".join(parts)
+            while rest:
+                rest = rest[os.write(descriptor, rest) :]
+        else:
+            with open(descriptor, mode, closefd=False) as file:
+                file.writelines(parts)
         if durable:
-            os.fdatasync(file.fileno())
-        return file.tell()
+            os.fdatasync(descriptor)
+        return os.lseek(descriptor, 0, os.SEEK_END) if mode == "ab" else size
+    finally:
+        os.close(descriptor)
 
 
 def _size(path: str) -> int:
@@ -169,11 +182,14 @@ class Journal:
     def _replace(self, state: State, durable: bool = False) -> None:
         durable |= self._primary
         scratch = self.path + _NEW
-        if not os.path.isdir(self._folder):
-            os.makedirs(self._folder, 0o700, exist_ok=True)
-            sync(os.path.dirname(self._folder))
+        parts, is_first = encode_snapshot(state), not self.started and not self._generation
         try:
-            size = write(scratch, "wb", encode_snapshot(state), durable or _size(self.path) > 0)
+            try:
+                size = write(scratch, "wb", parts, durable or not is_first)
+            except FileNotFoundError:
+                os.makedirs(self._folder, 0o700, exist_ok=True)
+                sync(os.path.dirname(self._folder))
+                size = write(scratch, "wb", parts, durable)
             self._install(scratch, size, size, durable)
         except BaseException:
             with suppress(OSError):

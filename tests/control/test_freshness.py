@@ -4,6 +4,7 @@ import socket
 import time
 import urllib.request
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import dns.edns
 import dns.flags
@@ -259,3 +260,15 @@ def test_a_cname_beside_other_data_is_served_with_a_warning_while_it_lasts(tmp_p
             primary.versions = [parsed(zone_text(serial=2))]
             server.client.reload(ORIGIN)
             assert zones(server)[0]["warning"] is None
+
+
+@needs_root
+def test_a_primary_that_the_network_cannot_find_is_silent(tmp_path):
+    config = f'[[zone]]\norigin = "{ORIGIN}"\nprimaries = "192.0.2.99"'
+    with Lab() as lab:
+        neighbours = f"/proc/sys/net/ipv4/neigh/{lab.server.interface}/retrans_time_ms"
+        with lab.server.entered():
+            Path(neighbours).write_text("50")
+        with Server(tmp_path, config=config, lab=lab) as server:
+            assert "No route to host" in eventually(lambda: zones(server)[0]["error"])
+            assert server.client.status()["primaries"][0]["replied_at"] is None

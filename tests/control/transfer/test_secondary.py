@@ -1,7 +1,10 @@
 """Following a scripted primary, which behaves and misbehaves."""
 
 import itertools
+import socket
+import threading
 import time
+from contextlib import closing, suppress
 from dataclasses import replace
 from ipaddress import ip_address
 
@@ -13,7 +16,8 @@ import dns.rdata
 import dns.rrset
 import pytest
 
-from hairpin.control.transfer.peer import Limits
+from hairpin.control.transfer.inbound import fetch
+from hairpin.control.transfer.peer import Connections, Limits
 from hairpin.control.zones.serial import is_newer
 from hairpin.control.zones.spec import Grant, Remote
 from support.server import eventually, free_port, zone_text
@@ -21,6 +25,7 @@ from support.zones_rig import (
     KEY,
     LOOPBACK,
     ORIGIN,
+    WIRE_ORIGIN,
     Primary,
     Rig,
     addition,
@@ -322,3 +327,37 @@ def test_a_zone_removed_during_a_transfer_stays_removed(rig, primary):
     eventually(lambda: rig.published[-1] == [])
     time.sleep(0.3)
     assert (rig.published[-1], rig.journal.read_bytes()) == ([], journal)
+
+
+@pytest.mark.parametrize("manner", ["answers again", "hangs up", "ignores it", "sent too much"])
+def test_a_connection_is_used_for_a_second_transfer_if_the_primary_lets_it(manner):
+    accepted = []
+
+    def serve(sock):
+        with suppress(OSError), sock, sock.makefile("rb") as stream:
+            while wire := stream.read(int.from_bytes(stream.read(2))):
+                query = dns.message.from_wire(wire)
+                (reply,) = transfer_wires(query, axfr_records(parsed(zone_text())), 100)
+                if manner == "sent too much" and served.is_set() and sock is accepted[0]:
+                    reply = bytes([reply[0] ^ 1]) + reply[1:]
+                sock.sendall(len(reply).to_bytes(2) + reply)
+                if manner == "hangs up" or (manner == "ignores it" and not stream.read()):
+                    return
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                accepted.append(listener.accept()[0])
+                threading.Thread(target=serve, args=accepted[-1:], daemon=True).start()
+
+    served, kept = threading.Event(), Connections(lambda: None)
+    with socket.create_server(("127.0.0.1", 0)) as listener, closing(kept):
+        threading.Thread(target=accept, daemon=True).start()
+        remote = Remote(LOOPBACK, listener.getsockname()[1])
+        limits = Limits(connect=1 if manner == "ignores it" else 30)
+        for _ in range(2):
+            received = fetch(remote, WIRE_ORIGIN, None, limits, False, kept=kept)
+            assert lines(received.zone) == lines(parsed(zone_text()))
+            served.set()
+        listener.shutdown(socket.SHUT_RDWR)
+    assert len(accepted) == (1 if manner == "answers again" else 2)
