@@ -4,9 +4,9 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hairpin.control.kernel import features
+from hairpin.control.kernel import drivers, features
 from hairpin.control.kernel.entrances import entrances
-from hairpin.control.kernel.topology import ETHERNET, LOOPBACK, Link, Links, above, slaves
+from hairpin.control.kernel.topology import ETHERNET, LOOPBACK, Link, Links, above
 from hairpin.control.kernel.veth import peer_of
 
 KERNEL_MODES = ("native", "generic", "tc")  # fastest first
@@ -38,8 +38,9 @@ def hazards(link: Link, links: Links) -> tuple[Hazard, ...]:
     if link.hardware != ETHERNET:
         text = f"{link.name} does not carry Ethernet frames"
         return (Hazard(KERNEL_MODES, text, certain=True),)
-    cards = (link, *slaves(links, link))
-    found = (*map(_deaf_peer, cards), *map(_bypassed, cards), _stripped_tags(link, links))
+    cards = drivers.cards_of(link, links)
+    found = [check(card) for check in (_deaf_peer, _bypassed, _losing_frames) for card in cards]
+    found.append(_stripped_tags(link, links))
     return tuple(dict.fromkeys(filter(None, found)))
 
 
@@ -122,10 +123,20 @@ def _bypassed(link: Link) -> Hazard | None:
     return Hazard(("native",), text, certain=True)
 
 
+def _losing_frames(link: Link) -> Hazard | None:
+    """Until 6.3, virtio_net accepts larger MTUs than `xdp_linearize_page` can fit."""
+    if (driver := features.driver_of(link)) != "virtio_net":
+        return None
+    largest = drivers.largest_mtu(driver, drivers.takes_multi_buffer(link))
+    if largest is None or link.mtu <= largest:
+        return None
+    text = f"on this kernel {link.name} would drop frames above an MTU of {largest:,} under XDP"
+    return Hazard(("native",), text, certain=True)
+
+
 def _stripping(link: Link, links: Links) -> dict[Link, frozenset[str]]:
     """The cards that take tags out before XDP on this link sees a frame, with their offloads."""
-    cards = [each for each in (link, *slaves(links, link)) if each.kind != "bond"]
-    on = {card: features.offloads(card) for card in cards}
+    on = {card: features.offloads(card) for card in drivers.cards_of(link, links)}
     return {card: names for card, names in on.items() if names & _TAG_OFFLOADS.keys()}
 
 
@@ -155,7 +166,7 @@ def _stripped_tags(link: Link, links: Links) -> Hazard | None:
     if (user := next(users, None)) is None:
         return None
     cards = _stripping(link, links)
-    if any(each.kind == "veth" for each in (link, *slaves(links, link))):
+    if any(each.kind == "veth" for each in drivers.cards_of(link, links)):
         # Whether a tag travels inside the frame is up to whatever sends it to the peer.
         text = f"a veth can hide VLAN tags from XDP, and {user.name} uses them"
     elif cards:

@@ -142,3 +142,14 @@ def test_status_says_which_tier_really_answers(by_xdp, no_room, by_tc, mode, sai
 def test_a_paravirtual_card_is_also_entered_through_its_virtual_function():
     synthetic, function = Link(1, "eth0", mac=OWN), Link(2, "enP1s1", mac=OWN, master=1)
     assert ways(synthetic, synthetic, function) == {(1, OWN, (), 1), (2, OWN, (), 1)}
+
+
+@pytest.mark.parametrize(
+    ("mtu", "xdp", "mode"),
+    [(3506, None, "native"), (4000, None, "tc"), (9001, features.XdpFeature(0x23), "native")],
+)
+def test_virtio_gets_xdp_only_at_an_mtu_that_loses_no_frame(monkeypatch, mtu, xdp, mode):
+    monkeypatch.setattr(features, "driver_of", lambda _: "virtio_net")
+    monkeypatch.setattr(features, "xdp_features", lambda _: xdp)
+    card = Link(1, "card0", mac=OWN, mtu=mtu)
+    assert modes_to_try("auto", hazards(card, indexed(card)))[0][0] == mode
