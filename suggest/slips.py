@@ -90,7 +90,8 @@ def _under_a_known_name(typed: str) -> Iterator[Reading]:
     deepest = len(labels) - 2
     if deepest > 0 and labels[deepest] in _SECOND_LEVELS:
         deepest -= 1
-    for front in range(max(1 + (labels[0] == "www"), deepest - _MOST_FRONTS + 1), deepest + 1):
+    shallowest = 1 if labels[0].strip("w") else 2  # www and its slips have readings of their own
+    for front in range(max(shallowest, deepest - _MOST_FRONTS + 1), deepest + 1):
         cost = min(_OTHER_FRONT + sum(map(len, labels[:front])), _DEAREST_FRONT)
         if _USUAL_HOSTS.issuperset(labels[:front]):
             cost = _USUAL_FRONT

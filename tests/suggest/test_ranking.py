@@ -52,6 +52,7 @@ def test_each_kind_of_slip_finds_its_name(meant, typos):
         "git.kernle.org": "git.kernel.org www.kernel.org",
         "bücher.gogle.com": "bücher.google.com google.com",
         "nosuchhost.google.com": "google.com",
+        "wwww.gogle.com": "google.com",
         "_key.gogle.com": "google.com",
         f"{'x' * 63}.{'x' * 63}.{'x' * 63}.{'x' * 51}.gogle.com": "google.com",
     }.items(),
