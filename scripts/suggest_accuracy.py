@@ -17,7 +17,7 @@ from suggest_typos import DISTANCES, baseline, enlarge, generate
 from hairpin.suggest.ranking import DEFAULT_ALPHA, DEFAULT_COUNT, Ranker
 from hairpin.suggest.seeds import read_seeds
 
-TYPOS = 3000
+TYPOS = 2000
 ALPHAS = (0, 1, 2, 4, 8, 16, 32, 64, 128)
 LENGTHS = range(1, 21)
 Pairs = Sequence[tuple[str, str]]
@@ -43,7 +43,7 @@ def _report(label: str, lists: Sequence[list[str]], pairs: Pairs) -> None:
 
 def _catalogues(path: str) -> list[dict[str, float]]:
     names = read_seeds([Path(path)], ())
-    return [names, enlarge(list(names), 1_000_000, seed=1)]
+    return [names, enlarge(list(names), 100_000, seed=1)]
 
 
 def plot(path: str, image: str) -> None:
