@@ -258,7 +258,7 @@ def test_upstream_connection_is_used_again_and_replaced_when_it_hangs_up(tmp_pat
                 assert dns.query.receive_tcp(sock)[0].answer
                 dns.query.send_tcp(sock, dns.message.make_query("example.com", "A"))
             dns.query.receive_tcp(first)
-        monkeypatch.setattr(upstream, "REUSE_SECONDS", 0.05)
+            monkeypatch.setattr(upstream, "REUSE_SECONDS", 0.05)
         with listener.accept()[0] as second:
             answer(second)
             assert dns.query.receive_tcp(sock)[0].answer
