@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from ipaddress import ip_address
 
 import dns.flags
@@ -167,6 +168,26 @@ def test_duplicates_mixed_ttls_and_strays_are_treated_as_in_a_file(tmp_path, pri
     with Rig(tmp_path, primaries=(primary.remote,)) as rig:
         rig.reach(1)
         assert lines(rig.zone) == lines(parsed(zone_text(records="www 7 A 192.0.2.80")))
+
+
+@pytest.mark.parametrize("ttl", [7, 9000])
+def test_a_record_with_another_ttl_lowers_its_set_only_while_it_is_there(rig, primary, ttl):
+    """RFC 2181 section 5.2, and then as NSD and BIND have it."""
+    guest = [dns.rrset.from_text(f"www.{ORIGIN}", ttl, "IN", "A", "192.0.2.81")]
+    for serial, removed, added, expected in (2, [], guest, min(ttl, 300)), (3, guest, [], 300):
+        primary.offer(zone_text(serial=serial))
+        old, new = map(soa_of, primary.versions[-2:])
+        step = [new, old, *removed, new, *added, new]
+        primary.on_transfer(partial(transfer_wires, records=step, per_message=9))
+        rig.ask(notify(KEY))
+        rig.reach(serial)
+        rig.restart()
+        assert f"www.{ORIGIN} {expected} A 192.0.2.80" in lines(rig.zone)
+        assert f"www.{ORIGIN} {expected} A 192.0.2.80" in answer_lines(
+            rig.replies(transfer_request())
+        )
+    onward = [line for line in answer_lines(rig.replies(transfer_request(2))) if " A " in line]
+    assert (f"www.{ORIGIN} 300 A 192.0.2.80" in onward) == (ttl < 300)
 
 
 def test_up_to_99_messages_in_a_row_may_be_unsigned(rig, primary):
