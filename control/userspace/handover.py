@@ -8,45 +8,40 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 from hairpin.compiler.answers.render import MAX_MESSAGE
+from hairpin.compiler.zone.name import end_of, fold
 from hairpin.control import _c, counts
 from hairpin.control._c import Errand, Handover, Sequel
 from hairpin.control.kernel.separation import enlarge_buffer
 
+from .crew import Crew
 from .fallback import Abandoned, Fallback
 from .sockets import Ports
 
-if TYPE_CHECKING:
-    from concurrent.futures import ThreadPoolExecutor
-
 _QUEUE_BYTES = 512 << 10  # for each lane: over a thousand ordinary queries
-_BLOCKING_DATAGRAMS = 256  # of each lane, waiting for a thread at once
-_THREADS = 32  # started as needed; a client's TCP connections can hold up half
+_DATAGRAMS_A_ZONE, _DATAGRAMS_IN_ALL = 256, 2048  # granted, and waiting for a thread
+_UPDATE = 5
 _BATCH_BYTES = 112 << 10  # malloc would map more than 128 KiB afresh for each
 
 
+def _line_of(granted: bytes) -> bytes:
+    """Its opcode and its zone."""
+    return bytes([granted[2] >> 3]) + fold(granted[12 : end_of(granted, 12)])
+
+
 class _Receiver:
-    """A thread that takes each hand-over, and a pool for those that may block."""
+    """A thread that takes each hand-over, and a crew for those that may block."""
 
     def __init__(self, fallback: Fallback, receive: Callable[[], None]) -> None:
         self._fallback = fallback
-        self._pool: ThreadPoolExecutor | None = None
+        self._crew = Crew()
         self._thread = threading.Thread(target=receive, name="fallback", daemon=True)
         self._thread.start()
 
-    def _in_background(self, job: Callable[[], None]) -> None:
-        if self._pool is None:
-            from concurrent.futures import ThreadPoolExecutor
-
-            self._pool = ThreadPoolExecutor(_THREADS, "fallback")
-        self._pool.submit(job)
-
     def _join(self) -> None:
         self._thread.join()
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        self._crew.close()
 
 
 class Datagrams(_Receiver):
@@ -56,10 +51,7 @@ class Datagrams(_Receiver):
         self._ports = ports
         pairs = [socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET) for _ in range(_c.LANES)]
         self._inlets = [inlet for inlet, _ in pairs]
-        self._lanes = {
-            outlet.fileno(): (outlet, threading.Semaphore(_BLOCKING_DATAGRAMS))
-            for _, outlet in pairs
-        }
+        self._lanes = {outlet.fileno(): outlet for _, outlet in pairs}
         for inlet in self._inlets:
             enlarge_buffer(inlet, socket.SO_SNDBUF, _QUEUE_BYTES)
         self.fds = [inlet.fileno() for inlet in self._inlets]
@@ -69,7 +61,7 @@ class Datagrams(_Receiver):
         for inlet in self._inlets:
             inlet.close()
         self._join()
-        for outlet, _ in self._lanes.values():
+        for outlet in self._lanes.values():
             outlet.close()
 
     def _receive(self) -> None:
@@ -80,21 +72,18 @@ class Datagrams(_Receiver):
             for fd, events in poll.poll():
                 if events & select.POLLHUP:
                     return
-                outlet, room = self._lanes[fd]
-                packet = outlet.recv(size + MAX_MESSAGE)
+                packet = self._lanes[fd].recv(size + MAX_MESSAGE)
                 with suppress(Abandoned):
-                    self._dispatch(Handover.from_buffer_copy(packet), packet[size:], room)
+                    self._dispatch(Handover.from_buffer_copy(packet), packet[size:])
 
-    def _dispatch(self, query: Handover, message: bytes, room: threading.Semaphore) -> None:
-        def send_and_make_room() -> None:
-            self._send(query, replies)
-            room.release()
-
+    def _dispatch(self, query: Handover, message: bytes) -> None:
         replies = self._fallback.replies(query, message)
         if isinstance(replies, list):
             self._send(query, replies)
-        elif room.acquire(blocking=False):
-            self._in_background(send_and_make_room)
+            return
+        crew, line = self._crew, _line_of(message)
+        if crew.waiting < _DATAGRAMS_IN_ALL and crew.length_of(line) < _DATAGRAMS_A_ZONE:
+            crew.run_in_line(line, partial(self._send, query, replies))
         else:
             self._fallback.record(query, message, counts.DROP_OVERLOADED, None)
 
@@ -129,7 +118,7 @@ class Streams(_Receiver):
 
     def _dispatch(self, slot: int, query: Handover, message: bytes) -> None:
         if query.errand == Errand.MORE:
-            self._in_background(partial(self._send_batch, slot, self._unfinished.pop(slot)))
+            self._crew.run(partial(self._send_batch, slot, self._unfinished.pop(slot)))
             return
         if query.errand == Errand.GONE:
             del self._unfinished[slot]
@@ -139,8 +128,10 @@ class Streams(_Receiver):
             with suppress(Abandoned):
                 if isinstance(replies := self._fallback.replies(query, message), list):
                     self._send_batch(slot, iter(replies))
+                elif (line := _line_of(message))[0] == _UPDATE:
+                    self._crew.run_in_line(line, partial(self._send_batch, slot, replies))
                 else:
-                    self._in_background(partial(self._send_batch, slot, replies))
+                    self._crew.run(partial(self._send_batch, slot, replies))
                 return
         _c.tcp_give_back(self.loop, slot, b"", 0, Sequel.HANG_UP)
 
