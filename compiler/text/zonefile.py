@@ -54,7 +54,11 @@ def read_zone(
     milliseconds. Whatever it raises ends the reading.
     """
     file = os.fspath(path)
-    return _read_small(file, origin) or _read(file, origin, progress)
+    loaded = _read_small(file, origin)
+    if not loaded and origin is None:
+        guess = _origin_in_file_name(os.path.basename(file))
+        loaded = _read_small(file, guess) if guess and len(labels(guess)) > 1 else None
+    return loaded or _read(file, origin, progress)
 
 
 def parse_zone(text: str, origin: Name | None = None) -> ZoneFile:
@@ -75,7 +79,7 @@ def locate(
     problems = []
     with _reading(str(path), origin) as (scan, report):
         if path.is_file():  # a pipe cannot be read twice
-            Reader(scan, report, _origin_in_file_name(path)).read_file(str(path))
+            Reader(scan, report, _origin_in_file_name(path.name)).read_file(str(path))
         scan.spool.sort(ROOT, lambda: None)
         for owner, rtype, cause in causes:
             record = scan.spool.nearest(owner, rtype)
@@ -109,7 +113,7 @@ def _read_small(file: str, origin: Name | None) -> ZoneFile | None:
 
 def _read(file: str, origin: Name | None, progress: Callable[[int, int], None] | None) -> ZoneFile:
     with _reading(file, origin) as (scan, report):
-        guess = None if origin else _origin_in_file_name(Path(file))
+        guess = None if origin else _origin_in_file_name(os.path.basename(file))
         reader = Reader(scan, report, guess, progress)
         reader.read_file(file)
         loaded = _finish(reader, scan, report, origin)
@@ -150,8 +154,8 @@ def _reading(file: str, origin: Name | None) -> Iterator[tuple[Scanner, Report]]
         scan.spool.close()
 
 
-def _origin_in_file_name(path: Path) -> Name | None:
-    match = _FILE_NAME.fullmatch(path.name)
+def _origin_in_file_name(name: str) -> Name | None:
+    match = _FILE_NAME.fullmatch(name)
     # db.192.0.2 is a custom too, but its zone is not named 192.0.2.
     if not match or match[1].rpartition(".")[2].isdigit():
         return None
