@@ -14,6 +14,7 @@ from .answers.resolver import resolve
 from .store import image_file
 from .store.image import compile_image
 from .store.image_file import ImageError
+from .text.reply import read_reply
 from .text.zonefile import ZoneError, read_zone
 from .zone.name import Name, fold, from_text, to_text
 from .zone.zone import Zone
@@ -74,4 +75,4 @@ class ZoneImage:
             raise ValueError(f"cannot ask for {name} {rdtype}: that type names no data")
         question = query[HEADER_SIZE:]
         answer = resolve(self._zones, fold(question[:-4]), qtype, dnssec)
-        return dns.message.from_wire(render(query, question, answer, b"", MAX_MESSAGE)[1])
+        return read_reply(render(query, question, answer, b"", MAX_MESSAGE)[1])

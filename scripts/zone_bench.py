@@ -17,10 +17,10 @@ def _megabytes(field: str) -> float:
 def measure(path: Path) -> None:
     from hairpin.compiler.text.zonefile import read_zone
 
-    files = sorted(path.iterdir()) if path.is_dir() else [path]
-    before, start = _megabytes("VmRSS"), time.perf_counter()
+    files = sorted(map(str, path.glob("*.zone"))) if path.is_dir() else [str(path)]
+    before, start = _megabytes("VmRSS"), time.process_time()
     zones = [read_zone(file).zone for file in files]
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     peak, kept = _megabytes("VmHWM") - before, _megabytes("VmRSS") - before
     names = sum(zone.names.rows for zone in zones)
     print(f"{path.name}: {names:,} names, {seconds:.2f} s, peak {peak:.0f} MB, kept {kept:.0f} MB")
@@ -36,13 +36,15 @@ def write_hosts(path: Path, count: int) -> Path:
 
 
 def main() -> None:
+    from hairpin.control.lab.bench import shapes
+
     with tempfile.TemporaryDirectory() as scratch:
-        small = Path(scratch, "10000-zones")
-        small.mkdir()
-        for number in range(10_000):
-            write_hosts(small / f"z{number}.example.zone", 10)
-        large = [write_hosts(Path(scratch, f"{n}m.example.zone"), n * 10**6) for n in (1, 10)]
-        for path in (*large, small, *sys.argv[1:]):
+        folder = Path(scratch)
+        paths = [write_hosts(folder / f"{n}m.example.zone", n * 10**6) for n in (1, 10)]
+        for shape in (shapes.REGISTRY, shapes.HOSTING, shapes.ORGANISATION):
+            shape.zones(folder, shape.size)
+        paths += sorted(path for path in folder.iterdir() if path.is_dir())
+        for path in (*paths, *sys.argv[1:]):
             subprocess.run([sys.executable, __file__, "--measure", str(path)], check=True)
 
 

@@ -45,9 +45,9 @@ def report_notes(scan: _c.Scan, report: Report) -> None:
 def report_findings(found: list[Finding], spool: _c.Spool, origin: Name, report: Report) -> None:
     for finding in found:
         _report(finding, origin, report)
-    if len(found) >= _c.KEPT_FINDINGS:
+    if len(found) >= _c.KEPT_SLIPS:
         for oddity in (Oddity.OUTSIDE, Oddity.TOO_LARGE, Oddity.MIXED_TTLS):
-            report.count_unlisted(max(spool.found[oddity] - _c.KEPT_FINDINGS, 0))
+            report.count_unlisted(max(spool.found[oddity] - _c.KEPT_SLIPS, 0))
 
 
 def _report(finding: Finding, origin: Name, report: Report) -> None:

@@ -17,6 +17,7 @@ from hairpin.bpf.settings import PathSettings, write_settings
 from hairpin.compiler.store.image import Image
 from hairpin.compiler.store.image_file import ImageError, is_image, read
 from hairpin.compiler.store.layout import Outcome
+from hairpin.compiler.text.reply import read_reply
 from hairpin.control.cli.arguments import ZONE_HELP
 from hairpin.control.cli.compile import compile_arguments
 from hairpin.control.userspace.responder import respond
@@ -74,7 +75,7 @@ def query(
     tier = "userspace" if tcp or reply is None else "xdp"
     reply = reply or respond(image.zones, settings, wire, _CLIENT, limit)[1]
     assert reply is not None, "every well-formed query has a reply"
-    print(dns.message.from_wire(reply).to_text().partition("\n")[2])
+    print(read_reply(reply).to_text().partition("\n")[2])
     why = _WHY.get(outcome, outcome.name.lower())
     print(f"\n;; size: {len(reply)} bytes\n;; tier: {tier}")
     print(f";; why: {'TCP is served from sockets; ' * tcp}{why}")

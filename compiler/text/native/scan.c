@@ -139,7 +139,8 @@ static bool read_record(struct hp_scan *scan, struct words *words, const u8 *sta
 	if (is_new) {
 		next_word(words);
 		/* The first two may be another language's comment. */
-		if (*owner.text == '#' || *owner.text == '/' || (words->more && words->word.joined))
+		if (*owner.text == '#' || starts_with(&owner, "//") ||
+		    (words->more && words->word.joined))
 			return false;
 		words->doubts |= owner.quoted ? DOUBT(QUOTED_NAME) : 0;
 		is_new = !named->text || owner.length != named->length ||

@@ -5,7 +5,9 @@
 #include "types.h"
 
 #define HP_MAX_SET_RECORDS 65535 /* a node counts them in 16 bits, as NSD and Knot do */
-#define HP_KEPT_FINDINGS 10000	 /* of each kind; the rest are only counted */
+/* Findings of each oddity; the rest are only counted. */
+#define HP_KEPT_SLIPS 100
+#define HP_KEPT_FAULTS 10000
 
 /* Starts as zeros. A large one is a mapping, which goes back to the system whole. */
 struct hp_buffer {
@@ -21,11 +23,13 @@ struct __attribute__((packed)) hp_spooled {
 };
 
 enum hp_oddity {
-	HP_ODDITY_OUTSIDE,	 /* the name is left out */
+	/* Slips. */
+	HP_ODDITY_OUTSIDE,    /* the name is left out */
+	HP_ODDITY_TOO_LARGE,  /* for any message */
+	HP_ODDITY_MIXED_TTLS, /* the set gets the lowest, which `other` has */
+	/* Faults. */
 	HP_ODDITY_MISPLACED_SOA, /* left out */
 	HP_ODDITY_TOO_MANY,	 /* the set is left out */
-	HP_ODDITY_TOO_LARGE,	 /* for any message */
-	HP_ODDITY_MIXED_TTLS,	 /* the set gets the lowest, which `other` has */
 	HP_ODDITY_SECOND,	 /* CNAME, DNAME or SOA; `other` is the first */
 	HP_ODDITY_BESIDE_CNAME,	 /* `record` is the CNAME */
 };

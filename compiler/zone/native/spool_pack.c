@@ -107,7 +107,8 @@ static u32 merge_duplicates(struct member *set, u32 count)
 	count = keep_first(set, count, compare_data);
 	if (count > 1 && shape_of(set->record->type).folds)
 		for (u32 at = 0; at < count && !capitals; at++)
-			capitals = has_capitals(set->record->type, set[at].record->rdata, set[at].record->length);
+			capitals = has_capitals(set->record->type, set[at].record->rdata,
+						set[at].record->length);
 	if (capitals) {
 		sort(set, count, by_canonical_form);
 		count = keep_first(set, count, compare_canonical);
@@ -122,7 +123,8 @@ static void find(struct node *node, enum hp_oddity oddity, const struct hp_spool
 	struct hp_finding finding = { record, other, node->owner->key, node->owner->key_length,
 				      oddity };
 
-	if (node->spool->found[oddity]++ < HP_KEPT_FINDINGS)
+	if (node->spool->found[oddity]++ <
+	    (oddity > HP_ODDITY_MIXED_TTLS ? HP_KEPT_FAULTS : HP_KEPT_SLIPS))
 		node->failed |= !buffer_add(&node->spool->findings, &finding, sizeof(finding));
 }
 

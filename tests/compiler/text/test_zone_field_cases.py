@@ -7,12 +7,14 @@ from pathlib import Path
 
 import pytest
 
+from hairpin.compiler import ZoneImage
 from hairpin.compiler.text.zonefile import ZoneError, parse_zone, read_zone
 from hairpin.compiler.zone.name import ROOT, from_text
 from support.peer_records import folded, served_by
 from support.shared import needs_root
 from support.zone_text import HEAD, MORE_SAMPLES, ORIGIN, SAMPLES, record, records_of
 
+HAIRPIN = [sys.executable, "-c", "from hairpin.control.cli import main; main()"]
 CASES = Path(__file__).with_name("field_cases")
 # The peers that serve each file, and the line and words of its warning.
 FILES = {
@@ -170,7 +172,24 @@ def test_a_missing_quote_is_not_taken_for_a_string_over_lines():
     ],
 )
 def test_check_finds_what_validators_and_parents_would(file, cause):
-    command = [sys.executable, "-c", "from hairpin.control.cli import main; main()", "check"]
+    command = [*HAIRPIN, "check"]
     done = subprocess.run([*command, "--time", "2027-01-01", CASES / file], capture_output=True)
     assert (done.returncode, done.stderr.count(b"\n")) == (1, 1)
     assert cause.encode() in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("case", "name", "rtype"),
+    [
+        ("tlsa-length", "_25._tcp", "TLSA"),
+        ("uri-empty", "x", "URI"),
+        ("ech-placeholder", "x", "HTTPS"),
+    ],
+)
+def test_what_dnspython_refuses_can_still_be_shown(case, name, rtype):
+    file, name = CASES / f"{case}.example.zone", f"{name}.{case}.example"
+    (rrset,) = read_zone(file).zone.node(from_text(name))
+    ((answer,),) = ZoneImage.compile(file).query(name, rtype).answer
+    assert (answer.to_wire(),) == rrset.rdatas
+    shown = subprocess.check_output([*HAIRPIN, "query", file, name, rtype], text=True)
+    assert f"IN {rtype} \\# {len(answer.to_wire())} " in shown

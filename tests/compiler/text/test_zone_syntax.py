@@ -138,6 +138,7 @@ def test_warnings_are_bounded():
     [
         ("bücher A 192.0.2.1", "is kept as UTF-8"),
         ("a CNAME bücher", "is kept as UTF-8"),
+        ("//old A 192.0.2.1", "comments start with `;`"),
         ("#old A 192.0.2.1", "comments start with `;`"),
         ("$ORIGIN example.org\na A 192.0.2.1", "it means example.org.example.org."),
     ],
