@@ -82,7 +82,7 @@ def _rows(item: dict[str, Any]) -> Iterator[_Row]:
         seconds = int(part.get("time") or item["timestamp"])
         if not 0 <= seconds < 1 << 36:
             raise ValueError(f"timestamp is {seconds}")
-        family = str(part.get("af") or part.get("pf") or "")
+        family = str(part.get("af") or part.get("pf") or "").removesuffix(".0")
         transport = (part.get("proto") or "").lower()
         if family not in ("", "4", "6") or transport not in ("", "udp", "tcp"):
             raise ValueError(f"af is {family!r} and proto is {transport!r}")

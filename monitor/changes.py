@@ -1,10 +1,9 @@
-"""Gathers the clients that moved together into changes, and says what each one was."""
+"""Says what each episode was: a site lost or gained, an outage, or a longer path."""
 
-import itertools
 import math
 import statistics
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -13,13 +12,13 @@ import polars as pl
 
 from hairpin.monitor.catchment import NO_ANSWER, UNIDENTIFIED, SiteShare
 from hairpin.monitor.config import Config
-from hairpin.monitor.moves import CLIENT, MARGIN, Move, Stretch, find_moves
+from hairpin.monitor.episodes import find_episodes, moment_of
+from hairpin.monitor.moves import Move, Stretch
 from hairpin.monitor.networks import Network, networks, where
 from hairpin.monitor.wording import counted, join, milliseconds, minute, percent
 
 # A site is lost or gained if it keeps, or had, under this part of its share.
 _REMNANT = 0.1
-_STRAY = 0.2
 _ROUNDS_COMPARED = 5
 
 
@@ -66,72 +65,6 @@ class Change:
 
 def _ranked(names: Iterable[str]) -> list[str]:
     return [name for name, _ in Counter(sorted(names)).most_common()]
-
-
-def _ends(move: Move) -> list[Hashable]:
-    """Moves that have one of these in common, and happen together, have one cause."""
-    if move.source == move.target:
-        return [(move.after.rtt_ms or 0) > (move.before.rtt_ms or 0)]
-    return [("from", move.source), ("to", move.target)]
-
-
-@dataclass
-class _Group:
-    moves: list[Move]
-    streams: set[int]
-    until: float  # the next batch has to have begun by then
-
-
-def _span(moves: list[Move]) -> tuple[float, float]:
-    """When the middle one of them may have happened."""
-    return (
-        statistics.median_low(move.earliest for move in moves),
-        statistics.median_low(move.latest for move in moves),
-    )
-
-
-def _gather(
-    batches: Iterable[list[Move]], ends: Callable[[list[Move]], list[Hashable]], step: float
-) -> list[list[Move]]:
-    """Join batches that share an end and follow within a round. No stream moves twice in one."""
-    groups: list[_Group] = []
-    latest: dict[Hashable, _Group] = {}
-    spans = [(_span(batch), batch) for batch in batches]
-    for (since, by), batch in sorted(spans, key=lambda pair: pair[0][1]):
-        keys, streams = ends(batch), {move.stream for move in batch}
-        for group in (latest[key] for key in keys if key in latest):
-            if since <= group.until and group.streams.isdisjoint(streams):
-                break
-        else:
-            groups.append(group := _Group([], set(), -math.inf))
-        group.moves += batch
-        group.streams |= streams
-        group.until = by + step
-        latest |= dict.fromkeys(keys, group)
-    return [group.moves for group in groups]
-
-
-def _main_ends(moves: list[Move]) -> list[Hashable]:
-    counts = Counter(end for move in moves for end in _ends(move))
-    return [end for end, count in counts.most_common() if count * 2 >= len(moves)]
-
-
-def _moment(moves: list[Move]) -> float:
-    """The time of the first query after the instant that best fits all the streams."""
-    # A stray client that happened to move just before would otherwise set the time.
-    routes = Counter((move.source, move.target) for move in moves)
-    least = max(routes.values()) * _STRAY
-    moves = [move for move in moves if routes[move.source, move.target] > least]
-    steps: defaultdict[float, float] = defaultdict(float)
-    for move in moves:
-        for moment in move.moments:
-            steps[moment.after] += moment.likelihood
-            steps[moment.by] -= moment.likelihood
-    times = sorted(steps)
-    fits = [round(fit, 6) for fit in itertools.accumulate(steps[time] for time in times)]
-    start = times[fits.index(max(fits))]
-    ends = (moment.by for move in moves for moment in move.moments if moment.by > start)
-    return min(ends, default=start)
 
 
 def _mean_rtt(stretches: Iterable[Stretch]) -> float | None:
@@ -201,8 +134,15 @@ class _Describer:
 
         return vanishes(source, before, after), vanishes(target, after, before)
 
+    def _identifiers(self, servers: list[str], labels: set[str]) -> dict[str, list[str]]:
+        found: dict[str, set[str]] = {label: set() for label in sorted(labels)}
+        for site in self.sites:
+            if site.server in servers and site.site in found:
+                found[site.site].update(site.identifiers)
+        return {label: sorted(names) for label, names in found.items()}
+
     def change(self, moves: list[Move]) -> Change:
-        servers, moment = sorted({move.server for move in moves}), _moment(moves)
+        servers, moment = sorted({move.server for move in moves}), moment_of(moves)
         sources = _ranked(move.source for move in moves)
         targets = _ranked(move.target for move in moves)
         lost, gained = self._lost_and_gained(moves, servers, sources[0], targets[0])
@@ -231,16 +171,7 @@ class _Describer:
 
         clients = {move.client for move in moves}
         tally = [(isp, region, 1) for isp, region, _ in clients]
-        identifiers: dict[str, list[str]] = {}
-        for site in self.sites:
-            if (
-                site.server in servers
-                and site.site in (*sources, *targets)
-                and site.site != NO_ANSWER
-            ):
-                identifiers[site.site] = sorted(
-                    {*identifiers.get(site.site, ()), *site.identifiers}
-                )
+        identifiers = self._identifiers(servers, {*sources, *targets} - {NO_ANSWER})
         subject = (lost if kind is Kind.SITE_LOST else gained) or ""
         if (own := identifiers.get(subject)) and own != [subject]:
             subject += f" ({join(own, 'machines')})"
@@ -257,86 +188,42 @@ class _Describer:
         detail = f"For {counted(len(clients), 'client')} {where(tally)}"
         lasts_until = statistics.median_high(move.after.last for move in moves)
         return Change(
-            datetime.fromtimestamp(moment, UTC),
-            kind,
-            servers,
-            lost,
-            gained,
-            sources,
-            targets,
-            identifiers,
-            networks(tally),
-            len(clients),
-            *(answered[0], answered[1]),
-            before,
-            after,
-            cost,
-            kind in (Kind.OUTAGE, Kind.SITE_LOST) or (cost or 0) > self.latency_ms,
-            lasts_until >= self.by_time["second"][-1] - 2 * self.step,
-            headline,
-            ", ".join([detail, ", and ".join(effects)]) if effects else detail,
+            time=datetime.fromtimestamp(moment, UTC),
+            kind=kind,
+            servers=servers,
+            site_lost=lost,
+            site_gained=gained,
+            from_sites=sources,
+            to_sites=targets,
+            identifiers=identifiers,
+            networks=networks(tally),
+            clients=len(clients),
+            answered_before=answered[0],
+            answered_after=answered[1],
+            rtt_before_ms=before,
+            rtt_after_ms=after,
+            latency_cost_ms=cost,
+            harmful=kind in (Kind.OUTAGE, Kind.SITE_LOST) or (cost or 0) > self.latency_ms,
+            ongoing=lasts_until >= self.by_time["second"][-1] - 2 * self.step,
+            headline=headline,
+            detail=f"{detail}, {', and '.join(effects)}" if effects else detail,
         )
-
-
-def _route(moves: list[Move]) -> list[Hashable]:
-    return [tuple(_ends(moves[0]))]
-
-
-def _size(moves: list[Move]) -> int:
-    return len({move.client for move in moves})
-
-
-def _above_churn(
-    routes: list[list[Move]], large: float, step: float, span: float
-) -> Iterator[list[Move]]:
-    """Among a thousand clients some are always moving, and a few will do so together by chance."""
-    churn: Counter[Hashable] = Counter()
-    for moves in routes:
-        if (size := _size(moves)) < large:
-            churn[_route(moves)[0]] += size
-    for moves in routes:
-        size, times = _size(moves), [move.after.first for move in moves]
-        total = churn[_route(moves)[0]]
-        usual = total * (max(times) - min(times) + 2 * step) / span
-        if size >= large or size == total:
-            yield moves
-        elif size > usual:
-            surprise = size * math.log(size / usual) - (size - usual)
-            if surprise > math.log(len(routes)) + MARGIN:
-                yield moves
 
 
 def find_changes(
     frame: pl.DataFrame, sites: list[SiteShare], step: float, config: Config
 ) -> list[Change]:
     """In order of time. `frame` is from `moves.streams`, and `step` is its cadence."""
-    evidence = config.evidence
-    by_server: dict[str, list[list[Move]]] = {}
-    for move in find_moves(frame, step, config):
-        by_server.setdefault(move.server, []).append([move])
-    if not by_server:
+    episodes = find_episodes(frame, step, config)
+    if not episodes:
         return []
-    heads = frame.filter(pl.col("gap").is_null())
-    clients = dict(heads.group_by("server").agg(pl.struct(CLIENT).n_unique()).iter_rows())
-
-    span = frame.select(pl.col("second").max() - pl.col("second").min()).item() + step
-    groups: list[list[Move]] = []
-    for server, moves in sorted(by_server.items()):
-        large = clients[server] * evidence.client_share if evidence.clients > 1 else 1
-        routes = _above_churn(_gather(moves, _route, step), large, step, span)
-        groups += [
-            group
-            for group in _gather(routes, _main_ends, step)
-            if _size(group) >= min(evidence.clients, large)
-            and sum(move.surprise for move in group) >= math.log(heads.height) + MARGIN
-        ]
     seen = frame.group_by("server", "label").agg(pl.col("second").min())
     describer = _Describer(
         frame.select("second", "server", "label").sort("second"),
         step,
-        evidence.latency_ms,
+        config.evidence.latency_ms,
         {(server, label): second for server, label, second in seen.iter_rows()},
         sites,
     )
-    changes = map(describer.change, _gather(groups, _main_ends, step))
+    changes = map(describer.change, episodes)
     return sorted(changes, key=lambda change: (change.time, change.headline))

@@ -95,6 +95,8 @@ def _read(
         raise MonitorError(f"no records in {', '.join(str(source.path) for source in sources)}")
     if probes is not None:
         records = vantage.describe_clients(records, vantage.read_probes(probes, layout.encoding))
+        if records["country"].is_null().all() and (asked := _listing(records["probe"])):
+            raise MonitorError(f"{probes}: gives no country for any of the probes ({asked})")
     return records.with_columns(
         _one_server(records["server"]),
         *(_one_spelling(records[name], str.casefold) for name in ("probe", "isp", "region")),

@@ -20,6 +20,14 @@ _HEADINGS = {
 _PROBE_LINK = r"^(?:https?://.*|/api/v\d)/probes?/(\d+)/?$"
 
 
+def _probe_key() -> pl.Expr:
+    """A spreadsheet saves probe 6002 as `6002.0` or `6,002`."""
+    name = pl.col("probe").str.to_lowercase().str.replace(_PROBE_LINK, "${1}")
+    whole = name.str.replace(r"^(\d+)[.,]00?$", "${1}")
+    grouped = whole.str.contains(r"^[1-9]\d{0,2}([,.'\s]\d{3}){1,2}$")
+    return pl.when(grouped).then(whole.str.replace_all(r"\D", "")).otherwise(whole)
+
+
 def _flatten(probe: dict[str, Any]) -> dict[str, str | None]:
     longitude, latitude = (probe.get("geometry") or {}).get("coordinates") or (None, None)
     row: dict[str, Any] = dict.fromkeys(_HEADINGS.values())
@@ -47,7 +55,9 @@ def _json_table(text: str, path: Path) -> Table:
 
 
 def _network(table: Table, column: str) -> pl.Series:
-    number = table.column(column).str.extract(r"^(?i:AS)?\s*(\d+)(?:[.,]0+)?$")
+    # Not a point: 64.496 could be in the asdot notation of RFC 5396.
+    plain = table.column(column).str.replace_all(r"[,'\s](\d{3})", "${1}")
+    number = plain.str.extract(r"^(?i:AS)?\s*(\d+)(?:[.,]0+)?$")
     table.reject(column, table.column(column).is_not_null() & number.is_null(), "is not an ASN")
     return ("AS" + number).alias(column)
 
@@ -57,6 +67,8 @@ def read_probes(path: Path, encoding: str | None) -> pl.DataFrame:
     table = _json_table(text, path) if is_json(text) else read_table(text, path, _HEADINGS)
     table.require("probe", "probe metadata needs probe (or id) and country (or country_code)")
     table.require("country", "probe metadata needs probe (or id) and country (or country_code)")
+    if table.cells.is_empty():
+        raise MonitorError(f"{path}: the probe metadata lists no probes")
     table.reject("probe", table.column("probe").is_null(), "is empty")
     probes = pl.DataFrame(
         [
@@ -66,7 +78,7 @@ def read_probes(path: Path, encoding: str | None) -> pl.DataFrame:
             cells.degrees(table, "latitude", 90),
             cells.degrees(table, "longitude", 180),
         ]
-    ).with_columns(pl.col("probe").str.to_lowercase().str.replace(_PROBE_LINK, "${1}"))
+    ).with_columns(_probe_key())
     clash = probes["probe"].is_duplicated() & ~probes.is_duplicated()
     table.reject("probe", clash, "is listed twice, with different details")
     return probes.unique("probe")
@@ -78,7 +90,7 @@ def describe_clients(records: pl.DataFrame, probes: pl.DataFrame) -> pl.DataFram
     v4, v6 = pl.col("listed_asn_v4"), pl.col("listed_asn_v6")
     network = pl.when(pl.col("family") == "6").then(v6.fill_null(v4)).otherwise(v4.fill_null(v6))
     return (
-        records.with_columns(listed_probe=pl.col("probe").str.to_lowercase())
+        records.with_columns(listed_probe=_probe_key())
         .join(listed, on="listed_probe", how="left", maintain_order="left")
         .with_columns(
             *(

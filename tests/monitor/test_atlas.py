@@ -32,7 +32,7 @@ def result(probe, **fields):
 
 RESULTS = [
     result(1, result={"rt": 10, "abuf": abuf("den1")}),
-    result(1, af=6, result={"rt": 20, "abuf": abuf("ignored", nsid=b"ams1")}),
+    result(1, af=6.0, result={"rt": 20, "abuf": abuf("ignored", nsid=b"ams1")}),
     result(2, result={"rt": 30, "answers": [{"NAME": "hostname.bind", "RDATA": ["dfw1"]}]}),
     result(2, result={"rt": 1, "abuf": abuf(rcode=5)}),
     result(2, result={"rt": 1, "abuf": "AAAA"}),
@@ -177,3 +177,18 @@ def test_old_firmware_has_other_names_for_the_address_and_family(report, save):
     found = report(save(json.dumps(old)), "--probes", save(NL_PROBES))
     assert [(row["server"], row["family"]) for row in found["rssac047"]] == [("2001:db8::53", "6")]
     assert found["sites"][0]["site"] == "Amsterdam"
+
+
+@pytest.mark.parametrize(
+    "row", ["6002.0,NL,64496.0", '"6,002",NL,"64,496"', "6\u00a0002,NL,64 496", "6.002,NL,AS64496"]
+)
+def test_a_spreadsheets_numbers_still_name_the_probe_and_its_network(report, save, row):
+    found = report(save(json.dumps(result(6002))), "--probes", save(f"id,country,asn\n{row}\n"))
+    assert list(found["servers"]["192.0.2.53"]["isps"]) == ["AS64496"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"), [("", "lists no probes"), ("9,NL\n", "no country for any of the probes (1)")]
+)
+def test_metadata_that_fits_no_result_is_the_cause(refusal, save, rows, cause):
+    assert cause in refusal(save(json.dumps(answer())), "--probes", save(f"id,country\n{rows}"))
