@@ -54,6 +54,8 @@ INLINE int assemble(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 		}
 		if (unlikely(!(fragment = object_at(ctx, ref))))
 			return 0;
+		if (plan->pieces[i].section & HP_PIECE_FAR)
+			fetch_lines(fragment, 64, 320);
 		w->reply_length += fragment->extent.length;
 		w->counts += (u64)fragment->records << (plan->pieces[i].section & 63);
 	}
@@ -71,6 +73,7 @@ STAGE int hp_shorten(ctx_t *ctx)
 	struct work *w = work_of(ctx);
 	const struct hp_fragment *fragment;
 	const struct hp_extent *cuts;
+	u64 table, cuts_at;
 	u32 others, ref;
 
 	if (!w || w->piece_count - 1 >= HP_MAX_PIECES)
@@ -79,14 +82,16 @@ STAGE int hp_shorten(ctx_t *ctx)
 	if (ref <= PIECE_MADE || !(fragment = object_at(ctx, ref)))
 		return 0;
 	others = w->reply_length - fragment->extent.length;
-	cuts = (const void *)(relocations_of(fragment) +
-			      masked(fragment->extent.relocations, HP_MAX_RELOCATIONS));
+	table = masked(fragment->extent.length + 3, 2044);
+	cuts_at = sizeof(*fragment) + masked(fragment->extent.relocations, HP_MAX_RELOCATIONS) * sizeof(struct hp_relocation);
+	cuts = (const void *)fragment + table + cuts_at;
 	for (u64 i = 0; i < HP_MAX_CUTS && i < fragment->cuts; i++) {
 		if (others + cuts[i].length > w->limit)
 			continue;
 		w->reply_length = others + cuts[i].length;
 		w->counts -= cuts[i].dropped;
-		w->cut = cuts[i];
+		w->cut = table;
+		w->cut_more = cuts_at + i * sizeof(*cuts);
 		w->cut_piece = w->piece_count;
 		return 1;
 	}

@@ -57,35 +57,46 @@ INLINE int append(struct cursor *cursor, const u8 *from, u64 length, u64 most, u
 	return copy(to, from, length, most, cursor->end);
 }
 
-/* One addition for each pointer. A relocation is read as one word, with the pointer on top. */
-INLINE int relocate(u8 *to, const u8 *end, const u8 *table, s64 count, u64 by_question, u64 further)
+/* A 32-bit shift takes the low five bits of its count (RFC 9669 section 4.1), which C cannot say. */
+INLINE u32 shifted_down(u32 value, u32 count)
+{
+#ifdef __bpf__
+	__asm__("%0 >>= %1" : "+w"(value) : "w"(count));
+	return value;
+#else
+	return value >> count % 32;
+#endif
+}
+
+/* One addition for each pointer. `bases` has the fragment's offset above that of the question's end. */
+INLINE int relocate(u8 *to, const u8 *end, const struct hp_relocation *table, s64 count, u32 bases)
 {
 	u8 *after = pinned(to + 2);
 
-	by_question = pinned(by_question << 16);
-	further = pinned(further * (0x10000 / HP_MOVES_WITH_FRAGMENT));
-	for (; (count = pinned(count)) > 0; count--, table = pinned(table + sizeof(struct hp_relocation))) {
-		u64 entry = AT32(table);
-		u8 *pointer_end = pinned(after + (entry & 2047));
+	end = pinned(end);
+	for (; (count = pinned(count)) > 0; count--, table = pinned(table + 1)) {
+		u64 at = table->at;
+		u32 pointer = shifted_down(bases, at) + table->pointer;
+		u8 *pointer_end = pinned(after + (at >> HP_RELOCATION_SHIFT));
 
 		if (unlikely(pointer_end > end))
 			return 0;
-		AT16(pointer_end - 2) = swap32(entry + by_question + (entry & HP_MOVES_WITH_FRAGMENT) * further);
+		AT16(pointer_end - 2) = swap16(pointer);
 	}
 	return 1;
 }
 
 INLINE int place(struct work *w, struct cursor *cursor, const struct hp_fragment *fragment, u64 number)
 {
-	u64 extent = AT64(&fragment->extent), count = fragment->extent.relocations;
-	u64 start = cursor->position, by_question = fresh(w->question_end), further = start - by_question;
+	const struct hp_extent *extent = &fragment->extent;
+	u64 start = cursor->position, question_end = fresh(w->question_end);
 
 	if (unlikely(fresh(w->cut_piece) == number + 1))
-		extent = AT64(&w->cut), count = w->cut.relocations;
-	return append(cursor, (const u8 *)(fragment + 1), extent & 0xffff, 2048,
-		      (extent >> 16 & 0xffff) + by_question * (extent >> 32 & 0xffff) + further * (extent >> 48)) &&
-	       relocate(cursor->message + masked(start, 0x3fff), cursor->end, (const u8 *)relocations_of(fragment),
-			masked(count, HP_MAX_RELOCATIONS), by_question, further);
+		extent = (const void *)fragment + masked(w->cut, 2047) + masked(w->cut_more, 1023);
+	return append(cursor, (const u8 *)(fragment + 1), extent->length, 2048,
+		      extent->sum + question_end * extent->weights[0] + (start - question_end) * extent->weights[1]) &&
+	       relocate(cursor->message + masked(start, 0x3fff), cursor->end, relocations_of(fragment),
+			masked(extent->relocations, HP_MAX_RELOCATIONS), start << HP_MOVES_WITH_FRAGMENT | question_end);
 }
 
 INLINE int append_made(const struct work *w, struct cursor *cursor)

@@ -20,10 +20,14 @@
 /* A stage returns this, or the Outcome that ends the query. */
 #define GO_ON (-1)
 
-/* Unpinned, the Outcome would be set ahead of its test, by the queries that go on as well. */
+/*
+ * Unpinned, the Outcome would be set ahead of its test, by the queries that go on as well. The
+ * comment tells scripts/block_order.py to move the block out of their way.
+ */
 #define end_as(name)                                        \
 	({                                                  \
-		int outcome_ = pinned(HP_OUTCOME_##name);   \
+		int outcome_ = HP_OUTCOME_##name;           \
+		__asm__ volatile("/* rare */" : "+r"(outcome_)); \
 		if (outcome_ == GO_ON)                      \
 			__builtin_unreachable();            \
 		outcome_;                                   \
@@ -78,8 +82,8 @@ struct work {
 	u32 reply_length, opt_length, opt_sum, position;
 	u32 pieces[HP_MAX_PIECES]; /* a fragment's ref, PIECE_MADE, or 0 to leave it out */
 	u64 sum, pseudo_sum;
-	u32 cut_piece; /* 1 + the number of the piece of which only `cut` is sent, or 0 */
-	_Alignas(8) struct hp_extent cut;
+	u32 cut_piece; /* 1 + the number of the piece of which only a cut is sent, or 0 */
+	u32 cut, cut_more; /* in two halves that the verifier can bound, its offset in the fragment */
 
 	u32 rate_bucket, slips, since_sample, is_sampled;
 	u64 now, tick, clock;

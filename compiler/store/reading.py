@@ -211,7 +211,7 @@ class _Reader:
                 ref = self._argument(arguments, piece.source - Source.ARGUMENT)
             elif not (ref := row.pieces[piece.source]):
                 return plan
-            pieces.append(self._fragment(ref, _SECTIONS[piece.section]))
+            pieces.append(self._fragment(ref, _SECTIONS[piece.section & ~_c.PIECE_FAR]))
         return replace(plan, pieces=tuple(pieces))
 
     def _read_fragment(self, ref: int, section: Section) -> Piece:
@@ -222,7 +222,7 @@ class _Reader:
         pointers = []
         table = (_c.Relocation * head.extent.relocations).from_buffer_copy(self._memory, ref)
         for relocation in table:
-            moves, at = divmod(relocation.at, _c.MOVES_WITH_FRAGMENT)
+            at, moves = divmod(relocation.at, 1 << _c.RELOCATION_SHIFT)
             data[at : at + 2] = (relocation.pointer + QUESTION_END).to_bytes(2)
             pointers.append(Pointer(at, bool(moves)))
         extents = (_c.Extent * head.cuts).from_buffer_copy(self._memory, ref + sizeof(table))

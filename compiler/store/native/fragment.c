@@ -48,7 +48,7 @@ static void extend(struct hp_extent *extent, const u8 *data, const struct hp_rel
 	extent->length = length;
 	for (; extent->relocations < end.pointers - span->start.pointers; extent->relocations++) {
 		u32 at = relocations[extent->relocations].at;
-		u32 gain = at & 1 ? 1 : 256; /* pointers are big-endian, and the sum's words are not */
+		u32 gain = at >> HP_RELOCATION_SHIFT & 1 ? 1 : 256; /* pointers are big-endian, and the sum's words are not */
 
 		extent->weights[0] += gain;
 		extent->weights[1] += at & HP_MOVES_WITH_FRAGMENT ? gain : 0;
@@ -75,7 +75,7 @@ u32 write_fragment(const struct compressor *c, const struct span *span, u8 *out)
 
 		pointer -= moves ? start : question_end;
 		AT16(data + at) = swap16(pointer);
-		relocations[i] = (struct hp_relocation){ at | moves * HP_MOVES_WITH_FRAGMENT, pointer };
+		relocations[i] = (struct hp_relocation){ at << HP_RELOCATION_SHIFT | moves * HP_MOVES_WITH_FRAGMENT, pointer };
 	}
 	for (u32 i = 0; i < cut_count; i++) {
 		extend(&extent, data, relocations, span, span->cuts[i * stride]);

@@ -42,6 +42,7 @@ struct hp_index {
 	u32 depth; /* the most labels in any name */
 	/* A record lies at `cells + slot number * cell_size` if it fits and has not changed since. */
 	u32 cells, cell_size;
+	u32 record_size; /* that most records stay within, so that their lines can be fetched together */
 	u32 deadline; /* the earliest of any zone, or 0 */
 	u8 lengths[256]; /* whether any name has this wire length */
 };
@@ -141,8 +142,11 @@ enum hp_section {
 	HP_SECTION_ANSWER = 32,
 };
 
+#define HP_PIECE_FAR 0x80
+
 struct hp_piece {
-	u8 source, section;
+	u8 source;
+	u8 section; /* with HP_PIECE_FAR if it is long and lies outside the record */
 };
 
 struct hp_plan {
@@ -173,11 +177,12 @@ struct hp_fragment {
 	u16 spare;
 };
 
-#define HP_MOVES_WITH_FRAGMENT 0x8000
+#define HP_MOVES_WITH_FRAGMENT 16
+#define HP_RELOCATION_SHIFT 5
 
-/* A pointer, less the offset of the question's end or, if `at` says so, of the fragment. */
 struct hp_relocation {
-	u16 at, pointer;
+	u16 at; /* the pointer's offset << HP_RELOCATION_SHIFT, perhaps | HP_MOVES_WITH_FRAGMENT */
+	u16 pointer; /* less the offset of the question's end or, if it moves, of the fragment */
 };
 
 /* How a DNAME rewrites the names below a record: the closest encloser becomes `target`. */
