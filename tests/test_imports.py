@@ -43,6 +43,17 @@ CONTROL_MAY_IMPORT = {
     },
     "lab": {"client", "kernel"},
 }
+COMPILER_MAY_IMPORT = {
+    "boundary": set(),
+    "extras": set(),
+    "_c": {"boundary"},
+    "zone": {"_c", "boundary"},
+    "text": {"_c", "boundary", "zone"},
+    "answers": {"_c", "boundary", "zone"},
+    "store": {"_c", "boundary", "zone", "answers"},
+    "checks": {"_c", "boundary", "extras", "zone", "text", "answers", "store"},
+    "api": {"zone", "text", "answers", "store"},
+}
 FILES = {
     ".".join(("hairpin", *file.relative_to(REPO).with_suffix("").parts)): file
     for package in MAY_IMPORT
@@ -72,8 +83,8 @@ def test_a_package_imports_only_those_beneath_it(package):
     assert used - {package} <= MAY_IMPORT[package]
 
 
-def room_of(module):
-    return module.split(".")[2] if module.startswith("hairpin.control.") else None
+def room_of(module, package="control"):
+    return module.split(".")[2] if module.startswith(f"hairpin.{package}.") else None
 
 
 @pytest.mark.parametrize("room", sorted(set(map(room_of, FILES)) - {None, "cli", "_c", "__init__"}))
@@ -82,6 +93,13 @@ def test_a_room_of_control_imports_only_those_beneath_it(room):
         room_of(name) for module in FILES if room_of(module) == room for name in imports(module)
     }
     assert used - {room, None, "_c"} <= CONTROL_MAY_IMPORT[room]
+
+
+def test_a_room_of_the_compiler_imports_only_those_beneath_it():
+    for module in FILES:
+        if (room := room_of(module, "compiler")) not in (None, "__init__"):
+            used = {room_of(name, "compiler") for name in imports(module)}
+            assert used - {room, None} <= COMPILER_MAY_IMPORT[room], module
 
 
 def test_serving_imports_nothing_from_the_lab():

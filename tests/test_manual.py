@@ -19,7 +19,6 @@ from hairpin.bpf.settings import DEFAULT_UDP_SIZE
 from hairpin.compiler import ZoneImage
 from hairpin.compiler.answers import resolver
 from hairpin.compiler.store import layout
-from hairpin.compiler.store import space as store
 from hairpin.compiler.text import limits as zonelimits
 from hairpin.control.config import reader
 from hairpin.control.config.model import MAX_TCP_CONNECTIONS, Config
@@ -146,7 +145,7 @@ def test_an_image_has_the_header_that_is_described(tmp_path):
     image = (tmp_path / "image").read_bytes()
     table = [row[:2] for row in rows(DOCS / "formats.md") if all(map(str.isdigit, row[:2]))]
     magic, version, zones, _, length, digest = (image[int(at) :][: int(n)] for at, n in table)
-    assert (magic, version, zones) == (b"HAIRPIN\0", b"\1\0\0\0", b"\1\0\0\0")
+    assert (magic, version, zones) == (b"HAIRPIN\0", b"\2\0\0\0", b"\1\0\0\0")
     assert length == struct.pack("<Q", len(image))
     assert digest == hashlib.sha256(image[:32] + image[64:]).digest()
     assert image[64:].startswith(b"\x0d\7example\3org\0")
@@ -166,7 +165,7 @@ def test_the_limits_are_those_of_the_code():
         zonelimits.ERRORS,
         zonelimits.WARNINGS,
         f"{change.MAX_SET_BYTES:,} bytes",
-        f"{store.MAX_SIZE >> 20:,} MiB",
+        f"{layout.MAX_SIZE >> 20:,} MiB",
         resolver.MAX_CHAIN,
         f"{DEFAULT_UDP_SIZE:,} bytes, up to {layout.MAX_BODY:,}",
         transfer.records,

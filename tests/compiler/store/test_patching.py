@@ -1,5 +1,8 @@
 """A patched store, a fresh one and the resolver give the same replies."""
 
+import subprocess
+import sys
+
 import pytest
 
 from hairpin.compiler.store.image import Stale, compile_image
@@ -9,6 +12,7 @@ from hairpin.compiler.zone.rrset import A, RRset
 from support import generated
 from support.evolving import evolve
 from support.server import zone_text
+from support.shared import REPO
 from support.tiers import make_query, patch, zones_of
 
 
@@ -94,3 +98,8 @@ def test_a_zone_past_its_deadline_fails_and_the_others_go_on(tiers):
     image.set_deadline(early.origin, 2)
     image.set_deadline(late.origin, None)
     assert outcomes() == ["ANSWER", "NXDOMAIN", "SERVFAIL", "ANSWER"]
+
+
+def test_the_same_under_the_sanitizers():
+    command = [sys.executable, REPO / "scripts/fuzz_store.py", "--seed=1000", "--seeds=6"]
+    assert subprocess.check_output(command, text=True).startswith("4,320 questions agree")
