@@ -145,8 +145,7 @@ class Server:
         self._warn()
 
     def attach(self) -> None:
-        self.zones.fetch_missing()
-        self.datapath.attach()
+        self.datapath.attach(meanwhile=self.zones.fetch_missing)
         self.zones.start()
 
     def follow_links(self) -> None:

@@ -5,7 +5,7 @@ import logging
 import mmap
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,9 +104,13 @@ class Datapath(Resource):
         write_settings(self.shared, settings)
         self.image, self.settings = image, settings
 
-    def attach(self) -> None:
-        """Load the programs and attach them, in place of a dead daemon's."""
-        with self._writing, self._attaching:
+    def attach(self, meanwhile: Callable[[], object] = lambda: None) -> None:
+        """Load the programs and attach them, in place of a dead daemon's.
+
+        Patches go on, and `meanwhile` may set some off. Only a new store has to wait.
+        """
+        with self._attaching:
+            meanwhile()
             left = leftovers.read_note(self._state_dir)
             if self._in_kernel:
                 try:
@@ -153,9 +157,11 @@ class Datapath(Resource):
     @contextmanager
     def prepare(self, image: Image, progress: Progress | None = None) -> Iterator[Prepared]:
         """The slow half of changing stores. What `install` has not taken is closed afterwards."""
+        with self._attaching:  # the first store goes in first
+            in_kernel = self._in_kernel
         with ExitStack() as stack:
             try:
-                if self._in_kernel:
+                if in_kernel:
                     number, store = self._new_store(image.capacity)
                     stack.callback(self._discard, number)
                     with ExitStack() as unless_loaded:
