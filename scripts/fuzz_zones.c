@@ -19,7 +19,7 @@ static void check_and_write(const struct hp_buffer *rows, const struct hp_buffer
 		return;
 	struct hp_run run = { rows->data, (u32 *)offsets->data, offsets->used / 4 - 1 };
 	struct hp_table table = { { run }, 1 };
-	struct hp_run_rules rules = { APEX, sizeof(APEX), hashed, false };
+	struct hp_run_rules rules = { .apex = APEX, .apex_length = sizeof(APEX), .hashed = hashed };
 	struct hp_writing writing = { 0 };
 
 	assert(!hp_run_check(&run, rows->used, &rules));
