@@ -54,8 +54,6 @@ INLINE int assemble(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 		}
 		if (unlikely(!(fragment = object_at(ctx, ref))))
 			return 0;
-		if (plan->pieces[i].section & HP_PIECE_FAR)
-			fetch_lines(fragment, 64, 320);
 		w->reply_length += fragment->extent.length;
 		w->counts += (u64)fragment->records << (plan->pieces[i].section & 63);
 	}

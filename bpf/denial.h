@@ -22,12 +22,9 @@ INLINE const u8 *narrow(const u8 *at, u64 key, u64 size)
 /* The link of the last key that is not above `key`, or 0 if a proof's own key equals it. */
 INLINE u32 search_page(const u8 *keys, u64 key, u64 size)
 {
-	const u8 *at;
-	u32 link;
+	const u8 *at = narrow(keys, key, size);
+	u32 link = AT32(keys + size * 8 + masked(at - keys, 8 * size - 1) / 2);
 
-	fetch_lines(keys, 0, size * 12);
-	at = narrow(keys, key, size);
-	link = AT32(keys + size * 8 + masked(at - keys, 8 * size - 1) / 2);
 	return unlikely(AT64(at) == key) && !(link & HP_LINK_DEEPER) ? 0 : link;
 }
 

@@ -35,11 +35,7 @@ INLINE int probe(ctx_t *ctx, struct work *w, const struct hp_index *index, const
 		return 0;
 	if (unlikely(!(record = object_at(ctx, ref))))
 		return 0;
-	if (index->record_size > 64) {
-		fetch_lines(record, 64, 192);
-		if (index->record_size > 192)
-			fetch_lines(record, 192, 384);
-	}
+	/* Idle loads of the further lines gain nothing: the wait is for the page, and the first line. */
 	/* No name is the start of another, so their lengths need no comparing. */
 	UNROLLED
 	for (u64 at = 0; at <= MAX_NAME; at += 8) {

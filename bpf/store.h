@@ -48,14 +48,6 @@ INLINE const void *object_at(ctx_t *ctx, u64 ref)
 
 #define item_at(ctx, table, number, size) object_of_size(ctx, (table) + (u64)(number) * (size), size)
 
-/* BPF has no prefetch, but loads whose results are not used miss the cache side by side. */
-INLINE void fetch_lines(const void *object, u64 from, u64 to)
-{
-	UNROLLED
-	for (u64 at = from; at < to; at += 64)
-		(void)fresh(((const u8 *)object)[at]);
-}
-
 /* The header and both indexes lie in the first HP_REACH bytes. */
 INLINE const void *front_at(ctx_t *ctx, u64 ref)
 {

@@ -21,13 +21,12 @@
 #define GO_ON (-1)
 
 /*
- * Unpinned, the Outcome would be set ahead of its test, by the queries that go on as well. The
- * comment tells scripts/block_order.py to move the block out of their way.
+ * Unpinned, the Outcome would be set ahead of its test, by the queries that go on as well. They jump
+ * over it instead; moving such blocks away halves the jumps, gains no time, and doubles the verifier's.
  */
 #define end_as(name)                                        \
 	({                                                  \
-		int outcome_ = HP_OUTCOME_##name;           \
-		__asm__ volatile("/* rare */" : "+r"(outcome_)); \
+		int outcome_ = pinned(HP_OUTCOME_##name);   \
 		if (outcome_ == GO_ON)                      \
 			__builtin_unreachable();            \
 		outcome_;                                   \

@@ -19,7 +19,6 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parent))  # setup.py runs this file by its path
 
 from bindings import Bindings
-from block_order import reordered
 from c_declarations import QUICK, Declarations, Unsupported, probe
 from pycparser.c_parser import ParseError
 
@@ -91,14 +90,6 @@ def _compile(flags: Sequence[str], sources: Sequence[Path], target: Path) -> Pat
     return target
 
 
-def _program(source: Path) -> Path:
-    flags = [*_bpf_flags(), "-S", "-emit-llvm", "-fno-discard-value-names"]
-    text = _compile(flags, [source], _work_file(source, ".ll")).read_text()
-    (ordered := _work_file(source, ".ordered.ll")).write_text(reordered(text))
-    flags = [*_bpf_flags(), "-Xclang", "-disable-llvm-passes", "-Wno-unused-command-line-argument"]
-    return _compile(flags, [ordered], source.with_suffix(".o"))
-
-
 def _object(source: Path) -> Path:
     declared = any(source.parent.glob("*_api.h"))
     flags = [*HOST, "-g0", "-c", *["-Wmissing-prototypes"] * declared]
@@ -133,7 +124,7 @@ def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
     with ThreadPoolExecutor(2) as pool:
         for package in packages:
             folder = ROOT / package
-            programs = [pool.submit(_program, source) for source in sorted(folder.rglob("*.bpf.c"))]
+            programs = [pool.submit(_compile, _bpf_flags(), [source], source.with_suffix(".o")) for source in sorted(folder.rglob("*.bpf.c"))]
             if sources := sorted(folder.glob("**/native/*.c")):
                 python, checks = _bind(package)
                 objects = list(pool.map(_object, [*sources, checks]))

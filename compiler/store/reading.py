@@ -211,7 +211,7 @@ class _Reader:
                 ref = self._argument(arguments, piece.source - Source.ARGUMENT)
             elif not (ref := row.pieces[piece.source]):
                 return plan
-            pieces.append(self._fragment(ref, _SECTIONS[piece.section & ~_c.PIECE_FAR]))
+            pieces.append(self._fragment(ref, _SECTIONS[piece.section]))
         return replace(plan, pieces=tuple(pieces))
 
     def _read_fragment(self, ref: int, section: Section) -> Piece:

@@ -140,18 +140,6 @@ static u32 choose_cell_size(const struct hp_job *job, u64 slots)
 	return 0;
 }
 
-static u32 common_size(const struct hp_job *job)
-{
-	u64 counts[HP_REACH / CACHE_LINE] = { 0 }, within = 0;
-	u32 lines = 0;
-
-	for (const struct made *made = job->made.items; made < job->made.items + job->made.count; made++)
-		counts[(made->size - 1) / CACHE_LINE]++;
-	while (within * 3 < job->made.count * 2)
-		within += counts[lines++];
-	return lines * CACHE_LINE;
-}
-
 /* Returns the end of the last. */
 static u64 place_records(struct hp_job *job, struct hp_index *index, u64 used)
 {
@@ -159,7 +147,6 @@ static u64 place_records(struct hp_job *job, struct hp_index *index, u64 used)
 	u64 count = (u64)index->parts * HP_PART_SLOTS;
 	struct made *made = job->made.items;
 
-	index->record_size = common_size(job);
 	index->cell_size = choose_cell_size(job, count);
 	index->cells = index->cell_size ? used = round_up(used, PAGE) : NO_CELLS;
 	used += count * index->cell_size;

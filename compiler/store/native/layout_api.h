@@ -42,7 +42,6 @@ struct hp_index {
 	u32 depth; /* the most labels in any name */
 	/* A record lies at `cells + slot number * cell_size` if it fits and has not changed since. */
 	u32 cells, cell_size;
-	u32 record_size; /* that most records stay within, so that their lines can be fetched together */
 	u32 deadline; /* the earliest of any zone, or 0 */
 	u8 lengths[256]; /* whether any name has this wire length */
 };
@@ -142,11 +141,8 @@ enum hp_section {
 	HP_SECTION_ANSWER = 32,
 };
 
-#define HP_PIECE_FAR 0x80
-
 struct hp_piece {
-	u8 source;
-	u8 section; /* with HP_PIECE_FAR if it is long and lies outside the record */
+	u8 source, section;
 };
 
 struct hp_plan {

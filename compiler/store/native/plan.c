@@ -307,14 +307,6 @@ static int source_of(struct sketch *s, const struct piece *piece, u16 type, stru
 	}
 }
 
-static bool is_far(const struct sketch *s, const struct piece *piece, int source)
-{
-	if (source < HP_SOURCE_ARGUMENT)
-		return source == HP_SOURCE_PROOF;
-	return !s->job->draft.argument_sizes[source - HP_SOURCE_ARGUMENT] &&
-	       (!piece->is_encoded || piece->span.end.used - piece->span.start.used > 2 * CACHE_LINE);
-}
-
 /* Of job->answer. Below the record's name, `question` is that name after the STAND_IN. */
 struct planned plan_answer(struct hp_job *job, struct name question, enum purpose purpose, u16 type)
 {
@@ -339,7 +331,6 @@ struct planned plan_answer(struct hp_job *job, struct name question, enum purpos
 		int source = source_of(&s, &s.pieces[plan.count], type, &plan);
 
 		plan.pieces[plan.count] = (struct hp_piece){ source, s.pieces[plan.count].first->section };
-		plan.pieces[plan.count].section |= is_far(&s, &s.pieces[plan.count], source) * HP_PIECE_FAR;
 		fit = source < 0 ? TOO_INTRICATE : FITS;
 	}
 	if (fit == TOO_INTRICATE)
