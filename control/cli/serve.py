@@ -66,7 +66,8 @@ def _check(options: "Options") -> None:
     check_interfaces_are_named(config)
     image.read()
     specs = image.joined_with(config.zones)
-    report = foresee(config.state_dir or default_state_dir(), specs)
+    with progress_bar("Reading zones") as progress:
+        report = foresee(config.state_dir or default_state_dir(), specs, lambda _: progress)
     for warning in (*config.warnings, *report.warnings):
         print(f"warning: {warning}", file=sys.stderr)
     if report.errors:

@@ -200,7 +200,7 @@ def _serve(server: Server, state_dir: Path, events: _Events, progress_bar: Progr
 
 def _settle_memory() -> None:
     """What has been loaded stays, and collections that walked it would hold every thread up."""
-    gc.collect()
+    gc.collect(1)
     gc.freeze()
     host.release_memory()
 

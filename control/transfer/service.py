@@ -294,9 +294,9 @@ class ZoneService:
         return [each.holding.name for each in secondaries if each.is_transferring]
 
 
-def foresee(state_dir: Path, specs: Sequence[ZoneSpec]) -> LoadReport:
+def foresee(state_dir: Path, specs: Sequence[ZoneSpec], stages: Stages) -> LoadReport:
     """What loading would report, given what is stored. Nothing is written."""
-    loader = Loader(Holdings(str(state_dir), lambda *_: None), 0, Scope(), dry=True)
+    loader = Loader(Holdings(str(state_dir), lambda *_: None), 0, Scope(), stages, dry=True)
     loader.run(specs)
     return loader.report
 

@@ -2,7 +2,6 @@
 
 import os
 import stat
-import tempfile
 from contextlib import suppress
 
 from hairpin.compiler.zone.name import Name
@@ -47,6 +46,8 @@ def flush(holdings: Holdings, holding: Holding) -> str:
     if file is None or holding.spec.preloaded:
         raise VerbError("it comes from an image, so it has no file; `hairpin zone dump` prints it")
     stamp = files.stamp(file)
+    if sharer := next((each for each in holdings.all() if _shares(each, holding, stamp)), None):
+        raise VerbError(f"{file} is also read by {sharer.name}; give the zone a file of its own")
     is_unread = stamp is not None and not files.are_current(holding.sources, file)
     if is_unread and not is_same(_file_zone(holding), state.filed):
         raise VerbError(f"{file} has edits that would be lost; reload the zone first")
@@ -57,7 +58,17 @@ def flush(holdings: Holdings, holding: Holding) -> str:
     return f"wrote serial {serial(state.zone)} to {file}"
 
 
+def _shares(other: Holding, holding: Holding, stamp: files.Stamp | None) -> bool:
+    """One template may serve many zones, under any of its names."""
+    if other is holding:
+        return False
+    read = other.sources if isinstance(other.sources, dict) else {other.spec.file: other.sources}
+    return holding.spec.file in read or (stamp is not None and stamp in read.values())
+
+
 def _write(zone: Zone, file: str, stamp: files.Stamp | None) -> None:
+    import tempfile
+
     from hairpin.compiler.text.writer import zone_text
 
     folder, name = os.path.split(target := os.path.realpath(file))

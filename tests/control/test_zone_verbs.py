@@ -2,6 +2,7 @@
 
 import stat
 import subprocess
+from dataclasses import replace
 
 import dns.rcode
 import pytest
@@ -109,6 +110,17 @@ def test_edits_that_have_not_been_read_are_never_overwritten(rig, verb, edit):
     with pytest.raises(VerbError, match=str(rig.file)):
         getattr(rig.service, verb)(WIRE_ORIGIN)
     assert (rig.file.read_text(), rig.status.frozen) == (text, False)
+
+
+def test_a_template_that_another_zone_reads_is_never_overwritten(tmp_path):
+    template = zone_text().partition("\n")[2]
+    with Rig(tmp_path, template) as rig:
+        rig.specs.append(replace(rig.specs[0], origin=b"\5other\0"))
+        assert not rig.reload().errors
+        rig.add("new")
+        with pytest.raises(VerbError, match="also read by other"):
+            rig.service.flush(WIRE_ORIGIN)
+        assert rig.file.read_text() == template
 
 
 @needs_root

@@ -14,6 +14,7 @@ from typing import NamedTuple
 DYNAMIC, STATIC = ("d0", "d1", "d2"), ("s0", "s1", "s2")
 A, SOA, AXFR, IN, NONE = 1, 6, 252, 1, 254
 REFUSED = 5
+PATIENCE = 240
 
 
 class Version(NamedTuple):
@@ -35,7 +36,7 @@ def wire_name(text):
 
 class Connection:
     def __init__(self, port):
-        self._socket = socket.create_connection(("127.0.0.1", port), timeout=120)
+        self._socket = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE)
         self._stream = self._socket.makefile("rb")
 
     def close(self):

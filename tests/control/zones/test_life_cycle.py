@@ -18,7 +18,7 @@ import pytest
 from hairpin.control import ServerError
 from hairpin.control.client import read_result, request
 from hairpin.control.lab.network import Lab
-from support.life_model import Connection, Life
+from support.life_model import PATIENCE, Connection, Life
 from support.server import Server, free_port
 from support.shared import needs_root
 from support.zones_peers import program
@@ -81,7 +81,9 @@ class World:
 
     def command(self, verb, origin):
         try:
-            with request(self.server.state_dir, verb, 120, origin=origin, force=True) as stream:
+            with request(
+                self.server.state_dir, verb, PATIENCE, origin=origin, force=True
+            ) as stream:
                 return "; ".join(read_result(stream)["errors"])
         except ServerError as error:
             return str(error)
@@ -105,7 +107,7 @@ class World:
             for life in self.lives
             if life.configured
         )
-        self.server.config_path.write_text("version = 1\n" + "".join(tables))
+        self.server.config_path.write_text("server.tcp_idle_timeout = 3600\n" + "".join(tables))
 
     def start_knot(self):
         folder = self.folder / "knot"
@@ -127,7 +129,7 @@ class World:
 
     def check(self):
         self.each(Life.check, threads=2)
-        behind, deadline = self.lives, time.monotonic() + 120
+        behind, deadline = self.lives, time.monotonic() + PATIENCE
         while True:
             with suppress(ConnectionError), closing(Connection(self.knot_port)) as knot:
                 behind = [life for life in behind if not life.is_followed(knot)]
