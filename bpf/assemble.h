@@ -11,10 +11,10 @@ INLINE int find_variable(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 	const u32 *argument;
 
 	if (plan->variable == HP_VARIABLE_NSEC3) {
-		if (unlikely(!(row = object_of_size(ctx, fresh(w->row), sizeof(*row))) || !hash_next_closer(ctx, w, row->hashing)))
+		if (unlikely(!(row = object_of_size(ctx, fresh(w->sources[0]), sizeof(*row))) || !hash_next_closer(ctx, w, row->hashing)))
 			return 0;
 	} else {
-		if (unlikely(!(argument = object_at(ctx, w->arguments + 4 * plan->argument))))
+		if (unlikely(!(argument = object_at(ctx, w->sources[1] + 4 * plan->argument))))
 			return 0;
 		if (unlikely(fresh(plan->variable) == HP_VARIABLE_CNAME))
 			return hp_make_cname(ctx, *argument);
@@ -28,25 +28,33 @@ INLINE int find_variable(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 /* Lists the plan's fragments in w->pieces. Returns 0 if one cannot be had here. */
 INLINE int assemble(ctx_t *ctx, struct work *w, const struct hp_plan *plan)
 {
+	u64 count;
+
 	w->piece_count = plan->count;
 	w->cut_piece = w->link = 0;
 	if (plan->variable && unlikely(!find_variable(ctx, w, plan)))
 		return 0;
-	for (u64 i = 0; i < HP_MAX_PIECES && i < fresh(w->piece_count); i++) {
+	count = loop_limit(fresh(w->piece_count));
+	UNROLLED
+	for (u64 i = 0; i < HP_MAX_PIECES; i++) {
 		u64 source = plan->pieces[i].source, ref;
 		const struct hp_fragment *fragment;
 		const u32 *listed;
 
+		if (i == count)
+			break;
 		if (unlikely(source - HP_SOURCE_PROOF < 2)) {
 			w->pieces[i] = ref = source == HP_SOURCE_PROOF ? w->link : PIECE_MADE;
 			w->counts += source == HP_SOURCE_PROOF ? 0 : ONE_ANSWER;
 			if (ref <= PIECE_MADE)
 				continue;
 		} else {
-			ref = source < HP_SOURCE_ARGUMENT ? w->row : w->arguments - 4 * HP_SOURCE_ARGUMENT;
-			if (unlikely(!(listed = object_of_size(ctx, ref + 4 * source, 4)) || !(ref = *listed)))
+			u64 list = w->sources[source / HP_SOURCE_ARGUMENT];
+
+			listed = object_of_size(ctx, list + 4 * (source % HP_SOURCE_ARGUMENT), 4);
+			if (unlikely(!listed || !(ref = *listed)))
 				return 0;
-			ref += pinned((s64)pinned(ref - HP_REACH) >> 63) & w->arguments;
+			ref += pinned((s64)pinned(ref - HP_REACH) >> 63) & list;
 			/* The proof that was searched for comes last, and is not sent twice. */
 			if (unlikely(ref == w->link))
 				w->link = 0;

@@ -87,13 +87,11 @@ INLINE int choose_body(ctx_t *ctx, struct work *w, const struct hp_index *index)
 		w->outcome = HP_OUTCOME_IDENTITY;
 		return GO_ON;
 	}
-	w->is_late = index->deadline &&
-		     coarse_clock(w) + shared_of(ctx)->clock_offset >= fresh(index->deadline) * 1000000000ULL;
 	return follow_plan(ctx, w, find_plan(ctx, w, index));
 }
 
 /* The reply's OPT record, once its outcome is known. */
-INLINE int choose_opt(ctx_t *ctx, struct work *w)
+INLINE int choose_opt(ctx_t *ctx, struct work *w, const struct hp_settings *settings)
 {
 	int outcome;
 
@@ -101,16 +99,14 @@ INLINE int choose_opt(ctx_t *ctx, struct work *w)
 		return GO_ON;
 	w->opt_length = OPT_FIXED;
 	if ((w->options_length || fresh(w->outcome) == HP_OUTCOME_REFUSED) &&
-	    (outcome = hp_options(ctx)) != GO_ON)
+	    (outcome = answer_options(ctx, w, settings)) != GO_ON)
 		return outcome;
 	w->reply_length += w->opt_length;
 	return GO_ON;
 }
 
-INLINE int apply_rate_limit(ctx_t *ctx, struct work *w)
+INLINE int apply_rate_limit(ctx_t *ctx, struct work *w, const struct hp_settings *settings)
 {
-	const struct hp_settings *settings = settings_of(ctx);
-
 	if (!settings->rate_interval || likely(!rate_refuses(ctx, w, settings)))
 		return GO_ON;
 	if (!rate_slips(w, settings))
@@ -120,7 +116,7 @@ INLINE int apply_rate_limit(ctx_t *ctx, struct work *w)
 }
 
 /* Returns GO_ON when w describes a reply. */
-INLINE int decide(ctx_t *ctx, struct work *w)
+INLINE int decide(ctx_t *ctx, struct work *w, const struct hp_settings *settings)
 {
 	const struct hp_header *header = front_at(ctx, 0);
 	const struct hp_index *index;
@@ -133,12 +129,12 @@ INLINE int decide(ctx_t *ctx, struct work *w)
 		return end_as(PASS_NO_TEMPLATE);
 	if ((outcome = parse_query(ctx, w, index->seed)) != GO_ON ||
 	    (outcome = choose_body(ctx, w, index)) != GO_ON ||
-	    (outcome = choose_opt(ctx, w)) != GO_ON)
+	    (outcome = choose_opt(ctx, w, settings)) != GO_ON)
 		return outcome;
 	if (unlikely(fresh(w->reply_length) > w->limit) && !hp_shorten(ctx)) {
 		truncate_reply(w, HP_OUTCOME_TRUNCATED);
 		if (w->reply_length > w->limit)
 			return end_as(PASS_NO_ROOM);
 	}
-	return apply_rate_limit(ctx, w);
+	return apply_rate_limit(ctx, w, settings);
 }

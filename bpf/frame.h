@@ -32,10 +32,10 @@ struct arrival {
 };
 
 /* `address` is the one that was asked, and `sum` that of both addresses. */
-INLINE int parse_udp(ctx_t *ctx, struct work *w, struct arrival *arrival, const u8 *udp, u64 room,
+INLINE int parse_udp(struct work *w, struct arrival *arrival, const u8 *udp, u64 room,
 		     const u64 *address, u64 sum)
 {
-	const struct hp_settings *settings = settings_of(ctx);
+	const struct hp_settings *settings = arrival->settings;
 	u64 port = AT16(udp + 2), length = AT16(udp + 4);
 	u64 number = settings->listener_slots[listener_slot(address, port, settings->listener_seed)];
 	const struct hp_listener *listener = &settings->listeners[masked(number, HP_MAX_LISTENERS - 1)];
@@ -55,7 +55,6 @@ INLINE int parse_udp(ctx_t *ctx, struct work *w, struct arrival *arrival, const 
 	}
 	w->limit = listener->udp_limit;
 	w->length = length - UDP_HEADER;
-	arrival->settings = settings;
 	arrival->listener = listener;
 	return GO_ON;
 }
@@ -73,7 +72,7 @@ INLINE int parse_ipv4(ctx_t *ctx, struct work *w, struct arrival *arrival, const
 	arrival->length = swap16(AT16(ip + 2));
 	client = AT32(ip + 12);
 	server = AT32(ip + 16);
-	outcome = parse_udp(ctx, w, arrival, ip + IPV4_HEADER, arrival->length - IPV4_HEADER,
+	outcome = parse_udp(w, arrival, ip + IPV4_HEADER, arrival->length - IPV4_HEADER,
 			    (u64[]){ 0, IPV4_MAPPED | server << 32 }, client + server);
 	if (outcome != GO_ON)
 		return outcome;
@@ -107,7 +106,7 @@ INLINE int parse_ipv6(ctx_t *ctx, struct work *w, struct arrival *arrival, const
 	UNROLLED
 	for (int at = 8; at < IPV6_HEADER; at += 8)
 		sum += sum_stored(ip + at);
-	outcome = parse_udp(ctx, w, arrival, ip + IPV6_HEADER, arrival->length - IPV6_HEADER, server, sum);
+	outcome = parse_udp(w, arrival, ip + IPV6_HEADER, arrival->length - IPV6_HEADER, server, sum);
 	if (outcome != GO_ON)
 		return outcome;
 	/* Multicast, unspecified, loopback and IPv4-mapped addresses. */
@@ -124,11 +123,11 @@ INLINE int parse_ipv6(ctx_t *ctx, struct work *w, struct arrival *arrival, const
  * Leaves in `*length` the frame's length by its headers. The includer supplies arrival_index(ctx),
  * the interface's, and stripped_tags(ctx), in the form that `with_tag` gives.
  */
-INLINE int parse_frame(ctx_t *ctx, struct work *w, u64 *length)
+INLINE int parse_frame(ctx_t *ctx, struct work *w, const struct hp_settings *settings, u64 *length)
 {
 	const u8 *frame = packet_start(ctx), *end = packet_end(ctx);
 	u64 at = ETHERNET_HEADER, type, tags = stripped_tags(ctx);
-	struct arrival arrival;
+	struct arrival arrival = { .settings = settings };
 	int outcome;
 
 	/* A group address at either end cannot be swapped. */

@@ -12,12 +12,12 @@ INLINE const struct hp_index *index_of(ctx_t *ctx, const struct work *w)
 	return front_at(ctx, fresh(w->index));
 }
 
-/* Whether `name`, which lies in w->name, has a record. If so it is w->record. */
-INLINE int probe(ctx_t *ctx, struct work *w, const struct hp_index *index, const u8 *name, u64 length,
-		 u64 hash)
+/* The record of `name`, which lies in w->name, or null. Its ref is left in w->record. */
+INLINE const struct hp_record *probe(ctx_t *ctx, struct work *w, const struct hp_index *index,
+				     const u8 *name, u64 length, u64 hash)
 {
 	u64 part = hash_part(hash, index->parts), number, cell, ref;
-	const u16 *pilot = item_at(ctx, index->pilots, part * HP_PART_BUCKETS + hash_bucket(hash), 2);
+	const u16 *pilot = item_at(ctx, index->pilots, pinned(part * HP_PART_BUCKETS + hash_bucket(hash)), 2);
 	const struct hp_record *record;
 	const u32 *slot;
 
@@ -35,6 +35,7 @@ INLINE int probe(ctx_t *ctx, struct work *w, const struct hp_index *index, const
 		return 0;
 	if (unlikely(!(record = object_at(ctx, ref))))
 		return 0;
+	w->record = ref;
 	/* Idle loads of the further lines gain nothing: the wait is for the page, and the first line. */
 	/* No name is the start of another, so their lengths need no comparing. */
 	UNROLLED
@@ -44,8 +45,7 @@ INLINE int probe(ctx_t *ctx, struct work *w, const struct hp_index *index, const
 		if (length <= at + 8)
 			break;
 	}
-	w->record = ref;
-	return 1;
+	return not_null(record);
 }
 
 /* Drops labels until some name in the data is as long and as deep. Returns 0 if none is. */
@@ -74,7 +74,7 @@ INLINE int probe_suffix(ctx_t *ctx, struct work *w, const struct hp_index *index
 		if (length <= at + 8)
 			break;
 	}
-	return probe(ctx, w, index, name, fresh(w->name_length) - start, hash_finish(hash));
+	return probe(ctx, w, index, name, fresh(w->name_length) - start, hash_finish(hash)) != 0;
 }
 
 enum step { NONE_LEFT, FOUND, NOT_YET };
@@ -110,24 +110,29 @@ INLINE int find_encloser(ctx_t *ctx, struct work *w, const struct hp_index *inde
 }
 
 /* The first of a list of wholes or of choices that serves the query, or null. They open alike. */
-INLINE const void *first_serving(const struct work *w, const void *list, u64 count, u64 most)
+INLINE const void *first_serving(const struct work *w, const void *list, s64 count)
 {
-	u64 wanted = HP_SERVES_PLAIN << 16, cared = 0xffff;
+	u64 wanted = HP_SERVES_PLAIN << 16 << w->dnssec, type = w->type, cared = 0xffff | wanted;
 
-	if (unlikely(w->type == TYPE_ANY))
-		wanted = HP_SERVES_ANY_PLAIN << 16, cared = 0;
-	cared = pinned(cared | (wanted <<= w->dnssec));
-	wanted = pinned(wanted | (w->type & cared));
-	count = loop_limit(count);
-	for (u64 i = 0; i < most && i < count; i++)
-		if (likely((AT32(list + 8 * i) & cared) == wanted))
-			return not_null(list + 8 * i);
+	if (unlikely(pinned(type) == TYPE_ANY))
+		cared = wanted *= HP_SERVES_ANY_PLAIN, type = 0;
+	wanted = pinned(wanted | type);
+	cared = pinned(cared);
+	for (; (count = pinned(count)) > 0; count--, list = pinned(list + 8))
+		if (likely((AT32(list) & cared) == wanted))
+			return not_null(list);
 	return 0;
 }
 
 INLINE u64 row_of(const struct hp_index *index, const struct hp_record *record)
 {
 	return index->zones + (record->marks >> HP_RECORD_ZONE_SHIFT) * sizeof(struct hp_zone_row);
+}
+
+INLINE int is_past_a_deadline(ctx_t *ctx, struct work *w, const struct hp_index *index)
+{
+	return index->deadline &&
+	       coarse_clock(w) + shared_of(ctx)->clock_offset >= fresh(index->deadline) * 1000000000ULL;
 }
 
 /* Gives DS at an apex to the parent's record, if there is one. Returns whether the zone is in time. */
@@ -158,39 +163,50 @@ INLINE u64 take_whole(struct work *w, const struct hp_whole *whole, u64 list)
 	return WHOLE;
 }
 
-INLINE u64 find_plan(ctx_t *ctx, struct work *w, const struct hp_index *index)
+/* `length` is that of the record's name. */
+INLINE u64 choose_plan(ctx_t *ctx, struct work *w, const struct hp_index *index,
+		       const struct hp_record *record, u64 length, int is_below)
 {
-	u64 length = masked(fresh(w->name_length), 255), offset, count;
+	u64 offset = masked(length + sizeof(*record) + 7, 504), count = record->marks & HP_MAX_WHOLES;
 	const struct hp_choice *choice;
-	const struct hp_record *record;
 	const struct hp_whole *whole;
 	const struct hp_rest *rest;
 
-	w->encloser = 0;
-	if (!(w->labels <= index->depth && index->lengths[length] && probe(ctx, w, index, w->name, length, w->hash)) &&
-	    !find_encloser(ctx, w, index))
-		return OUTSIDE;
-	if (unlikely(!(record = object_at(ctx, fresh(w->record)))))
-		return UNSOUND;
-	/* As one test, which is nearly always false, though each half of it is often true. */
-	if (unlikely(pinned((w->type ^ TYPE_DS) | (~record->marks & HP_RECORD_APEX)) == 0 || w->is_late)) {
-		if (!hp_choose_zone(ctx))
-			return EXPIRED;
-		if (!(record = object_at(ctx, fresh(w->record))))
-			return UNSOUND;
-	}
-	offset = sizeof(*record) + masked(fresh(w->name_length) - fresh(w->encloser) + 7, 504);
-	count = record->marks & HP_MAX_WHOLES;
-	if (!fresh(w->encloser) && (whole = first_serving(w, (const void *)record + offset, count, HP_MAX_WHOLES)))
+	if (!is_below && (whole = first_serving(w, (const void *)record + offset, count)))
 		return take_whole(w, whole, w->record + offset);
-	w->arguments = w->record + offset + count * sizeof(*whole);
-	w->row = row_of(index, record);
+	w->sources[0] = row_of(index, record);
+	w->sources[1] = w->record + offset + count * sizeof(*whole);
 	if (unlikely(!(rest = object_at(ctx, record->rest))))
 		return UNSOUND;
-	if (fresh(w->encloser)) {
-		choice = rest->below ? first_serving(w, rest->choices + masked(rest->own, HP_MAX_CHOICES), rest->below, HP_MAX_CHOICES) : 0;
-		return choice ? choice->plan : rest->below_other[masked(w->dnssec, 1)];
+	count = masked(is_below ? rest->below : rest->own, HP_MAX_CHOICES);
+	if (count && (choice = first_serving(w, rest->choices + (is_below ? masked(rest->own, HP_MAX_CHOICES) : 0), count)))
+		return choice->plan;
+	return (is_below ? rest->below_other : rest->other)[masked(w->dnssec, 1)];
+}
+
+INLINE u64 find_plan(ctx_t *ctx, struct work *w, const struct hp_index *index)
+{
+	u64 length = masked(fresh(w->name_length), 255);
+	const struct hp_record *record;
+
+	w->encloser = 0;
+	if (w->labels <= index->depth && index->lengths[length] &&
+	    (record = probe(ctx, w, index, w->name, length, w->hash))) {
+		/* As one test, which is nearly always false, though each half of it is often true. */
+		if (unlikely(pinned((w->type ^ TYPE_DS) | (~record->marks & HP_RECORD_APEX)) == 0 ||
+			     is_past_a_deadline(ctx, w, index))) {
+			if (!hp_choose_zone(ctx))
+				return EXPIRED;
+			if (!(record = object_at(ctx, fresh(w->record))))
+				return UNSOUND;
+		}
+		return choose_plan(ctx, w, index, record, fresh(w->name_length), 0);
 	}
-	choice = rest->own ? first_serving(w, rest->choices, rest->own, HP_MAX_CHOICES) : 0;
-	return choice ? choice->plan : rest->other[masked(w->dnssec, 1)];
+	if (!find_encloser(ctx, w, index))
+		return OUTSIDE;
+	if (unlikely(is_past_a_deadline(ctx, w, index)) && !hp_choose_zone(ctx))
+		return EXPIRED;
+	if (unlikely(!(record = object_at(ctx, fresh(w->record)))))
+		return UNSOUND;
+	return choose_plan(ctx, w, index, record, fresh(w->name_length) - fresh(w->encloser), 1);
 }

@@ -102,20 +102,18 @@ INLINE void write_options(struct work *w, const struct hp_settings *settings)
 	w->opt_sum = sum_padded(w->opt, fresh(w->opt_length), 256);
 }
 
-STAGE int hp_options(ctx_t *ctx)
+INLINE int answer_options(ctx_t *ctx, struct work *w, const struct hp_settings *settings)
 {
-	struct work *w = work_of(ctx);
-	const struct hp_settings *settings = settings_of(ctx);
 	int outcome;
 
-	if (!w)
-		return HP_OUTCOME_PASS_NO_TEMPLATE;
 	if ((outcome = read_options(ctx, w, settings)) != GO_ON)
 		return outcome;
 	if (fresh(w->wants_cookie)) {
 		note_addresses(ctx, w);
 		renew_cookie(w, settings, unix_time(ctx, w));
 	}
-	write_options(w, settings);
+	/* Most other options, such as a client's subnet, get none in return. */
+	if (fresh(w->wants_cookie) | w->wants_nsid || fresh(w->outcome) == HP_OUTCOME_REFUSED)
+		write_options(w, settings);
 	return GO_ON;
 }

@@ -11,21 +11,22 @@
 
 INLINE int answer_frame(ctx_t *ctx, struct work *w)
 {
+	const struct hp_settings *settings = settings_of(ctx);
 	u64 length;
-	int outcome = parse_frame(ctx, w, &length);
+	int outcome = parse_frame(ctx, w, settings, &length);
 
 	if (outcome != GO_ON)
 		return outcome;
 	if (unlikely(!reach(ctx, length)))
 		return end_as(PASS_BAD_FRAME);
 	sample_if_due(ctx, w);
-	if (unlikely(settings_of(ctx)->check_route) && !is_routed_back(ctx))
+	if (unlikely(settings->check_route) && !is_routed_back(ctx))
 		return end_as(PASS_ROUTE);
-	if ((outcome = decide(ctx, w)) != GO_ON)
+	if ((outcome = decide(ctx, w, settings)) != GO_ON)
 		return outcome;
 	if (unlikely(!resize(ctx, fresh(w->dns_at) + fresh(w->reply_length))))
 		return end_as(PASS_NO_ROOM);
-	if (unlikely(!write_reply(ctx, w) || !turn_frame(ctx, w)))
+	if (unlikely(!write_reply(ctx, w, settings) || !turn_frame(ctx, w)))
 		return end_as(DROP_FAULT);
 	return fresh(w->outcome);
 }

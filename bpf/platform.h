@@ -97,7 +97,7 @@ INLINE u64 read_clock(clockid_t clock)
 
 #define work_of(ctx) ((struct work *)(ctx)->work)
 #define shared_of(ctx) ((ctx)->shared)
-#define coarse_clock(w) read_clock(CLOCK_MONOTONIC_COARSE)
+#define coarse_clock(w) ((void)(w), read_clock(CLOCK_MONOTONIC_COARSE))
 #define fine_clock() read_clock(CLOCK_MONOTONIC)
 #define packet_start(ctx) ((ctx)->message)
 #define packet_end(ctx) ((ctx)->message + (ctx)->length)
@@ -110,7 +110,7 @@ INLINE const struct hp_settings *settings_of(ctx_t *ctx)
 	return &shared->settings[masked(fresh(shared->live), 1)];
 }
 
-INLINE u32 unix_time(ctx_t *ctx, struct work *w __attribute__((unused)))
+INLINE u32 unix_time(ctx_t *ctx, struct work *w)
 {
 	return (coarse_clock(w) + shared_of(ctx)->clock_offset) / 1000000000;
 }

@@ -94,7 +94,7 @@ INLINE int place(struct work *w, struct cursor *cursor, const struct hp_fragment
 	if (unlikely(fresh(w->cut_piece) == number + 1))
 		extent = (const void *)fragment + masked(w->cut, 2047) + masked(w->cut_more, 1023);
 	return append(cursor, (const u8 *)(fragment + 1), extent->length, 2048,
-		      extent->sum + question_end * extent->weights[0] + (start - question_end) * extent->weights[1]) &&
+		      extent->sum + question_end * extent->weights[0] + start * extent->weights[1]) &&
 	       relocate(cursor->message + masked(start, 0x3fff), cursor->end, relocations_of(fragment),
 			masked(extent->relocations, HP_MAX_RELOCATIONS), start << HP_MOVES_WITH_FRAGMENT | question_end);
 }
@@ -134,18 +134,21 @@ INLINE int write_body(ctx_t *ctx, struct work *w, struct cursor *cursor)
 	return likely(body) && append(cursor, body, w->body_length, 256, w->body_sum);
 }
 
-INLINE int write_opt(ctx_t *ctx, struct work *w, struct cursor *cursor)
+INLINE int write_opt(struct work *w, const struct hp_settings *settings, struct cursor *cursor)
 {
 	u8 *opt = write_position(cursor);
-	u64 head;
+	u64 size, flags;
 
 	if (fresh(w->opt_length) != OPT_FIXED)
 		return append(cursor, w->opt, w->opt_length, 256, w->opt_sum);
 	if (!has_bytes(opt, OPT_FIXED, cursor->end))
 		return 0;
-	AT32(opt + 7) = 0;
-	AT64(opt) = head = opt_head(w, settings_of(ctx));
-	cursor->sum += sum_at(sum_word(head), cursor->position);
+	/* The root's zero and the type; the size; the extended rcode, version and DO; no options. */
+	AT32(opt) = 41 << 16;
+	AT16(opt + 3) = size = pinned((u64)swap16(settings->udp_size));
+	AT32(opt + 5) = flags = w->extended_rcode | w->dnssec << 23;
+	AT16(opt + 9) = 0;
+	cursor->sum += sum_at(swap16(41) + size + flags, ~cursor->position);
 	return 1;
 }
 
@@ -164,7 +167,7 @@ INLINE int write_header(struct work *w, const struct cursor *cursor)
 }
 
 /* Leaves the message's sum in w->sum. It can fail only if the store is unsound. */
-INLINE int write_reply(ctx_t *ctx, struct work *w)
+INLINE int write_reply(ctx_t *ctx, struct work *w, const struct hp_settings *settings)
 {
 	struct cursor cursor;
 
@@ -174,5 +177,5 @@ INLINE int write_reply(ctx_t *ctx, struct work *w)
 	if (unlikely(!write_body(ctx, w, &cursor)))
 		return 0;
 	cursor.position = fresh(w->reply_length) - fresh(w->opt_length);
-	return (!fresh(w->has_edns) || write_opt(ctx, w, &cursor)) && write_header(w, &cursor);
+	return (!fresh(w->has_edns) || write_opt(w, settings, &cursor)) && write_header(w, &cursor);
 }

@@ -65,8 +65,8 @@ struct work {
 
 	/* The lookup. */
 	u32 index; /* the ref of the one version that this query sees */
-	u32 record, arguments, row; /* refs */
-	u32 is_late; /* some zone is past its deadline */
+	u32 record;
+	u32 sources[2]; /* the refs of its zone's row and of its arguments */
 	u32 encloser, next_closer; /* where in `name` the record's name starts, and the label before */
 	u32 labels; /* from `encloser` on */
 	u32 link, key_at, key_left; /* the search for a proof */

@@ -32,7 +32,7 @@ static void take_call(struct work *w, const struct hp_call *call)
 /* Python's replies come out of the same budget. Only a query that was read in full can slip. */
 static int limit_passed(struct hp_call *call, struct work *w, int outcome)
 {
-	int limited = apply_rate_limit(call, w);
+	int limited = apply_rate_limit(call, w, settings_of(call));
 
 	if (limited != GO_ON)
 		return limited;
@@ -54,10 +54,10 @@ static int answer(struct hp_call *call, struct work *w)
 	if (!call->stream && answers_anything(call->client_port))
 		return HP_OUTCOME_DROP_NOT_A_QUERY;
 	w->outcome = HP_OUTCOME_ANSWER;
-	outcome = decide(call, w);
+	outcome = decide(call, w, settings_of(call));
 	/* A valid cookie exempts these too. */
 	if (outcome == HP_OUTCOME_PASS_NO_TEMPLATE || outcome == HP_OUTCOME_PASS_NSEC3_ITERATIONS) {
-		int options = choose_opt(call, w);
+		int options = choose_opt(call, w, settings_of(call));
 
 		outcome = options == GO_ON ? outcome : options;
 	}
@@ -68,7 +68,7 @@ static int answer(struct hp_call *call, struct work *w)
 	if (w->reply_length > call->capacity)
 		return HP_OUTCOME_DROP_FAULT;
 	call->length = w->reply_length;
-	return write_reply(call, w) ? (int)w->outcome : HP_OUTCOME_DROP_FAULT;
+	return write_reply(call, w, settings_of(call)) ? (int)w->outcome : HP_OUTCOME_DROP_FAULT;
 }
 
 int hp_answer(struct hp_call *call)

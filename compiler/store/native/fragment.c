@@ -50,8 +50,7 @@ static void extend(struct hp_extent *extent, const u8 *data, const struct hp_rel
 		u32 at = relocations[extent->relocations].at;
 		u32 gain = at >> HP_RELOCATION_SHIFT & 1 ? 1 : 256; /* pointers are big-endian, and the sum's words are not */
 
-		extent->weights[0] += gain;
-		extent->weights[1] += at & HP_MOVES_WITH_FRAGMENT ? gain : 0;
+		extent->weights[!!(at & HP_MOVES_WITH_FRAGMENT)] += gain;
 	}
 	extent->dropped = span->end.records - end.records;
 }

@@ -55,7 +55,7 @@ enum hp_source {
 	/* These depend on the name asked: see hp_variable. */
 	HP_SOURCE_PROOF = 5,
 	HP_SOURCE_CNAME = 6,
-	HP_SOURCE_ARGUMENT = 8, /* plus the argument's number */
+	HP_SOURCE_ARGUMENT = 128, /* plus the argument's number */
 };
 
 /* What changes with nearly every version of a zone, kept out of its names' records. */
@@ -155,7 +155,7 @@ struct hp_plan {
 
 /*
  * All of a fragment's bytes, or a prefix of them. A weight is what the sum gains when pointers
- * grow by one: all of them, then those that move with the fragment.
+ * grow by one: those that move with the question's end, then those that move with the fragment.
  */
 struct hp_extent {
 	u16 length, sum, weights[2];
