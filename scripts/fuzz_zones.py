@@ -111,7 +111,7 @@ def compare(path: Path) -> bool:
 def compare_data(rng: random.Random) -> None:
     name, data = rng.choice(RECORDS)
     text, rtype = _damage(rng, data.encode()), parse_type(name.encode())
-    words = read_entry(text + b"\n", 0).words
+    words = read_entry(text.replace(b"\r", b"\n") + b"\n", 0).words
     if (ours := Scanner(support.ORIGIN).rdata(rtype, words)) is not None:
         with suppress(EntryError):
             if ours != (theirs := parse_rdata(rtype, words, support.ORIGIN)):

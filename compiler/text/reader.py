@@ -224,7 +224,7 @@ class Reader:
     def _warn_of_unicode(self, owner_word: bytes, rtype: int, data: list[bytes]) -> None:
         targets = data[-1:] if rtype in (2, 5, 12, 15, 33, 39) else []  # NS CNAME PTR MX SRV DNAME
         for word in (owner_word, *targets):
-            if not word.isascii():
+            if not word.isascii() and not word.startswith(b'"'):  # that has its own warning
                 cause = f"the name {quote(word)} is kept as UTF-8; browsers ask for the xn-- form"
                 self._report.warn(self._scan.place, cause)
 
