@@ -111,8 +111,12 @@ class Image:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether patches have taken most of the room that there was for them."""
-        return 4 * (self.capacity - self.used) < self.capacity - self._at_first.used
+        """Whether patches have taken most of the bytes or the slots that there were for them."""
+        now = self._usage()
+        return (
+            4 * (now.capacity - now.used) < now.capacity - self._at_first.used
+            or now.names > now.parts * NAMES_PER_PART * 17 // 16
+        )
 
     def move_to(self, memory: mmap.mmap, progress: Progress | None = None) -> None:
         """Live in `memory`, which is zeroed and `capacity` bytes long, from now on."""

@@ -21,12 +21,20 @@ from .host import release_memory
 
 _log = logging.getLogger(__name__)
 
+# A zone that comes or goes inside a busy one may never get a patch in. A rebuild cannot go stale.
+_MOST_PATCHES = 4
+
 
 @dataclass(eq=False)
 class _Request:
     changes: Changes
     progress: Progress | None = None
+    is_tidying: bool = False  # nobody waits for it
+    patches: int = 0
     done: Future[None] = field(default_factory=Future)
+
+    def __post_init__(self) -> None:
+        self.done.set_running_or_notify_cancel()  # only `progress` can cancel
 
 
 def _bare(error: Exception) -> Exception:
@@ -50,6 +58,7 @@ class Publisher:
         self._deadlines: dict[Name, float] = {}
         self._next: Image | None = None  # the store that is being built
         self._missed: dict[Name, Zone | None] | None = None  # flipped to since its compile began
+        self._may_tidy = True  # once for each store, so that a failure is not repeated
 
     def submit(self, changes: Changes, progress: Progress | None = None) -> Future[None]:
         """Done once every tier serves the changes. After a failure, none of them is served."""
@@ -95,9 +104,7 @@ class Publisher:
 
     def _patch(self, request: _Request) -> None:
         try:
-            try:
-                patch = self._datapath.image.patch(request.changes, self._watch([request]))
-            except StoreFull:
+            if (patch := self._compile(request)) is None:
                 self._ask_for_store(request)
                 return
             with self._queues:
@@ -106,13 +113,29 @@ class Publisher:
         except Exception as error:
             request.done.set_exception(error)
 
+    def _compile(self, request: _Request) -> Patch | None:
+        """None if it needs a new store."""
+        while request.patches < _MOST_PATCHES:
+            self._check_open()
+            request.patches += 1
+            image = self._datapath.image
+            try:
+                return image.patch(request.changes, self._watch([request]))
+            except StoreFull:
+                if image is self._datapath.image:
+                    break
+        return None
+
     def _patch_again(self, requests: list[_Request]) -> None:
         def run() -> None:
             for request in requests:
                 self._patch(request)
 
-        if requests:
-            threading.Thread(target=run, name="patch", daemon=True).start()
+        try:
+            if requests:
+                threading.Thread(target=run, name="patch", daemon=True).start()
+        except RuntimeError:  # no thread to be had
+            run()
 
     def _ask_for_store(self, request: _Request) -> None:
         with self._queues:
@@ -122,8 +145,8 @@ class Publisher:
     def _wake(self, name: str, work: Callable[[], None]) -> None:
         self._check_open()
         if name not in self._threads:
-            self._threads[name] = threading.Thread(target=work, name=name, daemon=True)
-            self._threads[name].start()
+            (thread := threading.Thread(target=work, name=name, daemon=True)).start()
+            self._threads[name] = thread
         self._queues.notify_all()
 
     def _await(self, has_work: Callable[[], object]) -> bool:
@@ -160,9 +183,10 @@ class Publisher:
             for request in batch:
                 if self._missed is not None and request not in failures:
                     self._missed.update(request.changes)
-            if image.is_crowded and self._missed is None and not self._too_large:
+            if self._may_tidy and image.is_crowded and self._missed is None and not self._too_large:
                 # Before it is full, so that no change has to wait for the new one.
-                batch.append(tidying := _Request({}))
+                self._may_tidy = False
+                batch.append(tidying := _Request({}, is_tidying=True))
                 failures[tidying] = StoreFull()
         self._patch_again([each for each in batch if isinstance(failures.get(each), Stale)])
         for request in batch:
@@ -172,8 +196,8 @@ class Publisher:
         if isinstance(error, StoreFull):
             try:
                 self._ask_for_store(request)
-            except DatapathError as stopping:
-                request.done.set_exception(stopping)
+            except Exception as refusal:
+                request.done.set_exception(refusal)
         elif error is None:
             request.done.set_result(None)
         elif not isinstance(error, Stale):
@@ -181,13 +205,16 @@ class Publisher:
 
     def _rebuild_forever(self) -> None:
         while self._await(lambda: self._too_large):
-            with self._queues:
-                batch, self._too_large = self._too_large, []
-            self._rebuild(batch)
-            with self._queues:
-                waiting, self._too_large = self._too_large, []
-            self._patch_again([request for request in waiting if request.changes])
+            self._rebuild_waiting()
             release_memory()
+
+    def _rebuild_waiting(self) -> None:
+        with self._queues:
+            batch, self._too_large = self._too_large, []
+        self._rebuild(batch)
+        with self._queues:
+            waiting, self._too_large = self._too_large, []
+        self._patch_again([request for request in waiting if not request.is_tidying])
 
     def _rebuild(self, batch: list[_Request]) -> None:
         failure = None
@@ -198,14 +225,14 @@ class Publisher:
             failure = _bare(error)
         with self._serving:
             self._next = self._missed = None
-        if failure and len(batch) > 1 and not self._closed:
-            for request in batch:  # alone, so that only the culprit fails
-                self._rebuild([request])
+        if failure and (half := len(batch) // 2) and not self._closed:
+            self._rebuild(batch[:half])  # apart, so that only the culprit fails
+            self._rebuild(batch[half:])
             return
         for request in batch:
             if failure is None:
                 request.done.set_result(None)
-            elif request.changes or self._closed:
+            elif not request.is_tidying or self._closed:
                 request.done.set_exception(failure)
             else:
                 _log.error("cannot make a new store: %s", failure)
@@ -214,7 +241,7 @@ class Publisher:
         """Returns False if more changed meanwhile than the new store has room for."""
         with self._serving:
             wanted: dict[Name, Zone | None] = dict(self._datapath.image.zones)
-            growth, self._missed = self._datapath.image.growth, {}
+            growth, self._missed, self._next = self._datapath.image.growth, {}, None
         for request in batch:
             wanted.update(request.changes)
         zones = {origin: zone for origin, zone in wanted.items() if zone}
@@ -232,6 +259,7 @@ class Publisher:
                 with self._serving:  # little can have come during that
                     self._catch_up(image, self._missed)
                     self._datapath.install(prepared)
+                    self._may_tidy = True
             except StoreFull:
                 return False
         return True

@@ -58,9 +58,9 @@ void hp_store_free(struct hp_store *store)
 void hp_store_usage(const struct hp_store *store, struct hp_usage *usage)
 {
 	u64 part = HP_PART_BUCKETS * sizeof(u16) + HP_PART_SLOTS * sizeof(u32);
+	u32 parts = index_at(store, store->master)->parts;
 
-	*usage = (struct hp_usage){ store->used, store->capacity,
-				    index_at(store, store->master)->parts * part, store->names };
+	*usage = (struct hp_usage){ store->used, store->capacity, parts * part, store->names, parts };
 }
 
 u32 resize_store(struct hp_store *store, u64 capacity)

@@ -33,7 +33,7 @@ struct hp_limits {
 
 struct hp_usage {
 	u64 used, capacity, index_size;
-	u32 names;
+	u32 names, parts;
 };
 
 /* Each returns null when out of memory. */
