@@ -17,7 +17,9 @@ from . import layout
 Progress: TypeAlias = Callable[[int, int], None]  # what it raises cancels the work
 
 _REPORT_SECONDS = 0.05
-_BRIEF_ROWS = 5000  # these take a few milliseconds, which is not worth a thread
+# So many names take a millisecond, or a tenth of a second at worst, which is not worth a thread.
+# NSEC3 is the exception: its iterations can make a few names take any time.
+_BRIEF_ROWS = 500
 
 
 class StoreFull(Exception):
@@ -72,6 +74,7 @@ class Job:
         self._buffers: list[bytes] = []
         self._numbers = array("I")
         self._zones = self._rows = 0
+        self._has_hashes = False
 
     def add(
         self, origin: Name, before: Zone | None, after: Zone | None, subtrees: Sequence[Name] = ()
@@ -90,6 +93,7 @@ class Job:
                     numbers.append(len(run.offsets) // 4 - 1)
         if after:
             self._rows += after.names.rows
+            self._has_hashes |= after.hashed.rows > 0
 
     def run(
         self, work: Callable[[_c.Job, int, Pointer, int], int], progress: Progress | None
@@ -103,7 +107,7 @@ class Job:
     def watch(self, work: Callable[[], int], progress: Progress | None) -> None:
         """Long work gets a thread, so that this one can report, take signals, and cancel it."""
         is_main = threading.current_thread() is threading.main_thread()
-        if self._rows < _BRIEF_ROWS or not (progress or is_main):
+        if (self._rows < _BRIEF_ROWS and not self._has_hashes) or not (progress or is_main):
             check(work())
             return
         codes: list[int] = []

@@ -1,7 +1,6 @@
 /* Finding the link of a zone's NSEC or NSEC3 chain that matches or covers a name. */
 #include "job.h"
 
-#define HASHED_LABEL 32
 #define SHA1_SIZE 20
 #define SHA1_BLOCK 64
 
@@ -50,21 +49,39 @@ void put_base32(u8 *out, u64 bits, u32 characters)
 		*out++ = "0123456789abcdefghijklmnopqrstuv"[bits >> 59];
 }
 
-/* The key of the name's NSEC3 (RFC 5155 section 5). Returns its length. */
-u32 hashed_key(const struct view *view, struct name name, u8 *key)
+/* RFC 5155 section 5. */
+static void hash_name(const u8 *hashing, struct name name, u8 *label)
 {
-	u8 text[MAX_NAME + HP_MAX_SALT + 2 * SHA1_BLOCK], *label = key + view->top_length;
-	u32 length = name.length, salt_length = view->hashing[2];
+	u8 text[MAX_NAME + HP_MAX_SALT + 2 * SHA1_BLOCK];
+	u32 length = name.length, salt_length = hashing[2];
 
 	memcpy(text, name.wire, length);
-	for (u32 left = swap16(AT16(view->hashing)) + 1; left; left--, length = SHA1_SIZE) {
-		memcpy(text + length, view->hashing + 3, salt_length);
+	for (u32 left = swap16(AT16(hashing)) + 1; left; left--, length = SHA1_SIZE) {
+		memcpy(text + length, hashing + 3, salt_length);
 		sha1(text, length + salt_length);
 	}
-	memcpy(key, view->top, view->top_length);
 	for (int i = 0; i < 4; i++)
 		put_base32(label + 8 * i, swap64(AT64(text + 5 * i)), 8);
-	label[HASHED_LABEL] = 0;
+}
+
+/* The key of the name's NSEC3. Returns its length. */
+u32 hashed_key(struct hp_job *job, struct name name, u8 *key)
+{
+	const struct view *view = job->view;
+	u32 slot = (hash_bytes(name.wire, name.length, HASH_A) >> 32) % CACHED_HASHES;
+	struct cached_hash *cached = &job->hashes[slot];
+
+	if (job->hash_views[slot] != view->number ||
+	    !same_name(name, (struct name){ cached->wire, cached->length })) {
+		check_cancelled(job);
+		hash_name(view->hashing, name, cached->label);
+		memcpy(cached->wire, name.wire, cached->length = name.length);
+		/* Until the chain is found, the parameters are only being tried. */
+		job->hash_views[slot] = view->chain == NSEC3_CHAIN ? view->number : 0;
+	}
+	memcpy(key, view->top, view->top_length);
+	memcpy(key + view->top_length, cached->label, HASHED_LABEL);
+	key[view->top_length + HASHED_LABEL] = 0;
 	return view->top_length + HASHED_LABEL + 1;
 }
 

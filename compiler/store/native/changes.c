@@ -2,6 +2,7 @@
 #include "job.h"
 
 #define KEY_BLOCK (16 << 10)
+#define MOST_TOUCHES 16 /* for each name that a patch may have */
 
 static u8 *key_room(struct hp_job *job)
 {
@@ -40,6 +41,8 @@ static void settle_touched(struct hp_job *job)
 /* `key` outlasts the job. */
 static void touch_key(struct hp_job *job, const u8 *key, u32 length)
 {
+	if (++job->touches > (u64)MOST_TOUCHES * job->store->limits.patched_names)
+		fail(job, HP_FAILURE_TOO_MANY_NAMES);
 	*append(job, job->touched, 1) = (struct sorted_key){ key, length };
 	if (job->touched.count > 2ULL * job->store->limits.patched_names)
 		settle_touched(job);
@@ -101,18 +104,32 @@ static bool same_character(struct hp_job *job, const struct view *a, const struc
 	       (a->chain != NSEC3_CHAIN || (a->hashing[2] == b->hashing[2] && !memcmp(a->hashing, b->hashing, 3 + a->hashing[2])));
 }
 
-static bool same_set(struct hp_job *job, const struct set *a, const struct set *b)
+static bool same_set(const struct set *a, const struct set *b)
 {
-	u64 size = a ? end_of_set(job, a) - (const u8 *)a : 0;
+	s64 size = a ? end_of_set(a) - (const u8 *)a : 0;
 
-	return !a || !b ? a == b : size == (u64)(end_of_set(job, b) - (const u8 *)b) && !memcmp(a, b, size);
+	return !a || !b ? a == b : size == end_of_set(b) - (const u8 *)b && !memcmp(a, b, size);
 }
 
-/* Whether `a` has a set, the SOA's aside, that `b` lacks. */
-static bool has_other_data(struct hp_job *job, struct node a, struct node b)
+/* Takes the node's next set that is not the SOA or its signatures. Null at the end. */
+static const struct set *take_data(struct node *node)
 {
-	each_set(job, set, a)
-		if (set->type != SOA && set->covers != SOA && !same_set(job, set, find_set(job, b, set->type, set->covers)))
+	while (node->sets < node->end) {
+		const struct set *set = (const void *)node->sets;
+
+		node->sets = end_of_set(set);
+		if (set->type != SOA && set->covers != SOA)
+			return set;
+	}
+	return 0;
+}
+
+static bool same_data(struct node a, struct node b)
+{
+	const struct set *set;
+
+	while (same_set(set = take_data(&a), take_data(&b)))
+		if (!set)
 			return true;
 	return false;
 }
@@ -125,8 +142,10 @@ static void link_changed(struct hp_job *job, const struct row *row)
 	job->view = &job->versions[0];
 	link = link_at_or_before(job, row->key, row->key_length);
 	job->view = &job->versions[1];
-	if (link.key)
+	/* Changes come in order, so all that fall in one gap come together. */
+	if (link.key && link.key != job->touched_link)
 		touch_dependents(job, FACT_LINK, link.key, link.key_length);
+	job->touched_link = link.key;
 }
 
 static bool existence_differs(struct hp_job *job, struct name name)
@@ -164,11 +183,11 @@ static void node_changed(struct hp_job *job, const struct row *before, const str
 	touch_ancestry(job, name, (struct sorted_key){ after->key, after->key_length }, previous);
 	if (is_apex)
 		touch_dependents(job, FACT_SERIAL, name.wire, name.length);
-	if (!is_apex || has_other_data(job, old, new) || has_other_data(job, new, old))
+	if (!is_apex || !same_data(old, new))
 		touch_dependents(job, FACT_NODE, name.wire, name.length);
 	if (job->view->chain == NSEC_CHAIN &&
-	    !(same_set(job, find_set(job, old, NSEC, 0), find_set(job, new, NSEC, 0)) &&
-	      same_set(job, find_set(job, old, RRSIG, NSEC), find_set(job, new, RRSIG, NSEC))))
+	    !(same_set(find_set(job, old, NSEC, 0), find_set(job, new, NSEC, 0)) &&
+	      same_set(find_set(job, old, RRSIG, NSEC), find_set(job, new, RRSIG, NSEC))))
 		link_changed(job, after);
 	if (!is_apex && (!find_set(job, old, NS, 0) != !find_set(job, new, NS, 0) ||
 			 !find_set(job, old, DNAME, 0) != !find_set(job, new, DNAME, 0)))
@@ -229,6 +248,7 @@ void write_changes(struct hp_job *job, const u8 *const *subtrees, u32 count)
 	u8 wire[MAX_NAME + 1];
 
 	job->touched.count = job->changed[0].count = job->changed[1].count = 0;
+	job->touched_link = 0;
 	if ((job->is_patching = same_character(job, &job->versions[0], view))) {
 		compare_table(job, false);
 		if (view->chain == NSEC3_CHAIN)

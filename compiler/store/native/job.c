@@ -30,7 +30,7 @@ void hp_job_free(struct hp_job *job)
 {
 	void *owned[] = { job->pool.slots, job->records.items, job->made.items, job->rows.items,
 			  job->dependences.items, job->changed[0].items, job->changed[1].items,
-			  job->touched.items, job->key_blocks.items, job->links.items };
+			  job->touched.items, job->key_blocks.items, job->links.items, job->findings };
 
 	for (u64 i = 0; i < job->key_blocks.count; i++)
 		free(job->key_blocks.items[i]);

@@ -119,7 +119,9 @@ typedef LIST(struct sorted_key) key_list;
 
 #define CACHED_NODES 2048
 #define CACHED_SETS 256
+#define CACHED_HASHES 256
 #define RECENT_FACTS 256
+#define HASHED_LABEL 32
 
 struct hp_job {
 	struct hp_store *store;
@@ -142,6 +144,10 @@ struct hp_job {
 	key_list changed[2], touched; /* the first pair for the zone's two tables */
 	LIST(u8 *) key_blocks;
 	u32 key_room;
+	u64 touches;
+	const u8 *touched_link; /* the key of the last whose dependents were touched */
+	struct finding *findings; /* in large nodes and sets */
+	u32 finding_count;
 
 	struct draft draft;
 	struct answer answer;
@@ -153,14 +159,16 @@ struct hp_job {
 	u32 links_view;
 	LIST(struct row) links;
 	struct { u32 fact, subject_number; } recent[RECENT_FACTS];
-	struct { const struct set *set; const u8 *end; } set_ends[CACHED_SETS];
 	struct { const struct set *set; u32 ref; } proofs[CACHED_SETS];
-	u32 node_views[CACHED_NODES];
+	u32 node_views[CACHED_NODES], hash_views[CACHED_HASHES];
 	struct cached_node {
 		u32 length;
 		struct node node;
 		u8 wire[MAX_NAME + 1];
 	} nodes[CACHED_NODES];
+	struct cached_hash {
+		u8 length, wire[MAX_NAME], label[HASHED_LABEL];
+	} hashes[CACHED_HASHES];
 };
 
 /* job.c */
@@ -180,6 +188,12 @@ INLINE void check_cancelled(struct hp_job *job)
 		fail(job, HP_FAILURE_CANCELLED);
 }
 
+/* A node's sets ascend in it. */
+INLINE u32 rank_of(const struct set *set)
+{
+	return (u32)set->type << 16 | set->covers;
+}
+
 INLINE u32 slot_of_set(const struct set *set)
 {
 	return (u64)set * HASH_A >> 32 & (CACHED_SETS - 1);
@@ -191,10 +205,8 @@ INLINE bool starts_with(const struct row *row, const u8 *key, u32 length)
 }
 
 /* view.c */
-const u8 *end_of_set(struct hp_job *job, const struct set *set);
-#define each_set(job, set, node)                                                            \
-	for (const struct set *set = (const void *)(node).sets; (const u8 *)set < (node).end; \
-	     set = (const void *)end_of_set(job, set))
+const u8 *end_of_set(const struct set *set);
+struct node sets_from(struct hp_job *job, struct node node, u32 type, u16 covers);
 const struct set *find_set(struct hp_job *job, struct node node, u16 type, u16 covers);
 struct node node_of_row(const struct row *row);
 struct node find_node(struct hp_job *job, struct name name);
@@ -208,7 +220,7 @@ const struct hp_table *chain_table(const struct view *view);
 bool is_link(struct hp_job *job, const struct row *row);
 struct row link_before(struct hp_job *job, const u8 *key, u32 length);
 struct row link_at_or_before(struct hp_job *job, const u8 *key, u32 length);
-u32 hashed_key(const struct view *view, struct name name, u8 *key);
+u32 hashed_key(struct hp_job *job, struct name name, u8 *key);
 void put_base32(u8 *out, u64 bits, u32 characters);
 struct item proof_item(struct hp_job *job, const struct row *link);
 

@@ -45,10 +45,13 @@ static void list_types(struct hp_job *job, struct types *types)
 			add_type(types, DS);
 		if (place->reach == CUT || place->reach == REDIRECTED)
 			continue;
-		each_set(job, set, place->node) {
-			if (types->has_more && set->type > types->list[MAX_TYPES - 1])
+		for (struct node left = place->node; left.sets < left.end;) {
+			u16 type = ((const struct set *)left.sets)->type;
+
+			if (types->has_more && type > types->list[MAX_TYPES - 1])
 				break;
-			add_type(types, set->type);
+			add_type(types, type);
+			left = sets_from(job, left, type + 1, 0);
 		}
 	}
 }

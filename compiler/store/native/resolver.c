@@ -97,7 +97,7 @@ static bool prove(struct query *q, struct name name, bool only_match)
 			add_authority(q, proof_item(job, &link));
 			return name.length == here->name.length;
 		}
-		length = is_hashed ? hashed_key(view, name, key) : key_of_name(name.wire, key);
+		length = is_hashed ? hashed_key(job, name, key) : key_of_name(name.wire, key);
 		if (!(link = link_at_or_before(job, key, length)).key)
 			return false;
 		depend(job, FACT_LINK, link.key, link.key_length);
@@ -200,15 +200,16 @@ static struct name redirect(struct query *q, struct name name, const struct plac
 /* RFC 8482 section 4.1: one set is enough for ANY. Returns 0 if there is none. */
 u16 lowest_type(struct hp_job *job, struct node node)
 {
-	u16 found = 0;
+	const struct set *first = (const void *)node.sets;
+	struct node past;
 
-	each_set(job, set, node) {
-		if (set->type == NSEC)
-			found = NSEC;
-		else if (set->type != RRSIG)
-			return set->type;
-	}
-	return found;
+	if (node.sets == node.end)
+		return 0;
+	if (first->type != RRSIG && first->type != NSEC)
+		return first->type;
+	past = sets_from(job, node, NSEC + 1, 0);
+	return past.sets < past.end ? ((const struct set *)past.sets)->type :
+	       find_set(job, node, NSEC, 0) ? NSEC : 0;
 }
 
 /* Adds the node's sets for the type asked. Returns the first, or null. */
@@ -220,11 +221,17 @@ static const struct set *add_data(struct query *q, struct name owner, struct nod
 	if (q->type == RRSIG) {
 		if (node.sets == q->job->view->apex.sets)
 			depend_on_name(q->job, FACT_SERIAL, q->job->view->origin);
-		each_set(q->job, set, node) {
+		for (struct node left = sets_from(q->job, node, RRSIG, 0); left.sets < left.end;) {
+			const struct set *set = (const void *)left.sets;
+
 			if (set->type != RRSIG)
-				continue;
-			add_answer(q, (struct item){ .owner = owner, .set = set, .role = role, .section = HP_SECTION_ANSWER });
+				break;
+			add_answer(q, (struct item){ .owner = owner, .set = set, .role = role,
+						     .section = HP_SECTION_ANSWER });
 			first = first ? first : set;
+			if ((q->reply->is_too_long |= set->count > HP_MAX_BODY / SMALLEST_RECORD))
+				break;
+			left.sets = end_of_set(set);
 		}
 		if (first)
 			return first;

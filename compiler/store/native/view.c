@@ -1,33 +1,65 @@
 /* Looking names up in one version of a zone, and visiting those that queries can reach. */
 #include "job.h"
 
-#define LARGE_SET 16
+#define LARGE_NODE 1024 /* bytes */
+#define FINDING_BITS 12
+#define FINDINGS (1 << FINDING_BITS)
 
-const u8 *end_of_set(struct hp_job *job, const struct set *set)
+/* Any number of aliases may lead to one large node, so each search in it is made once. */
+struct finding {
+	const u8 *start, *found;
+	u64 rank;
+};
+
+const u8 *end_of_set(const struct set *set)
 {
 	const u8 *at = set->records;
-	u32 slot = slot_of_set(set);
 
-	if (set->count >= LARGE_SET && job->set_ends[slot].set == set)
-		return job->set_ends[slot].end;
 	for (u32 left = set->count; left; left--)
 		at += 2 + AT16(at);
-	if (set->count >= LARGE_SET) {
-		job->set_ends[slot].set = set;
-		job->set_ends[slot].end = at;
-	}
 	return at;
+}
+
+static const u8 *seek_set(struct node node, u64 rank)
+{
+	while (node.sets < node.end && rank_of((const void *)node.sets) < rank)
+		node.sets = end_of_set((const void *)node.sets);
+	return node.sets;
+}
+
+static const u8 *recall_set(struct hp_job *job, struct node node, u64 rank)
+{
+	u32 slot = ((u64)node.sets * HASH_A + rank) * HASH_B >> (64 - FINDING_BITS);
+
+	if (!job->findings || job->finding_count == FINDINGS / 2) {
+		free(job->findings);
+		job->finding_count = 0;
+		if (!(job->findings = calloc(FINDINGS, sizeof(*job->findings))))
+			fail(job, HP_FAILURE_MEMORY);
+	}
+	for (; job->findings[slot].start; slot = (slot + 1) % FINDINGS)
+		if (job->findings[slot].start == node.sets && job->findings[slot].rank == rank)
+			return job->findings[slot].found;
+	job->finding_count++;
+	job->findings[slot] = (struct finding){ node.sets, seek_set(node, rank), rank };
+	return job->findings[slot].found;
+}
+
+/* The node without the sets that sort before these. */
+struct node sets_from(struct hp_job *job, struct node node, u32 type, u16 covers)
+{
+	u64 rank = (u64)type << 16 | covers;
+
+	node.sets = likely(node.end - node.sets < LARGE_NODE) ? seek_set(node, rank) :
+								recall_set(job, node, rank);
+	return node;
 }
 
 const struct set *find_set(struct hp_job *job, struct node node, u16 type, u16 covers)
 {
-	each_set(job, set, node) {
-		if (set->type > type)
-			break;
-		if (set->type == type && set->covers == covers)
-			return set;
-	}
-	return 0;
+	const struct set *set = (const void *)sets_from(job, node, type, covers).sets;
+
+	return (const u8 *)set < node.end && set->type == type && set->covers == covers ? set : 0;
 }
 
 struct node node_of_row(const struct row *row)
@@ -140,7 +172,7 @@ static bool find_hashing(struct hp_job *job, struct view *view)
 
 		view->hashing = record + 4;
 		if (record[2] == 1 && !record[3] &&
-		    table_get(&view->hashed, key, hashed_key(view, view->origin, key), &row) &&
+		    table_get(&view->hashed, key, hashed_key(job, view->origin, key), &row) &&
 		    find_set(job, node_of_row(&row), NSEC3, 0)) {
 			view->chain = NSEC3_CHAIN;
 			if (is_link(job, &row))
