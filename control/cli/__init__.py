@@ -3,7 +3,7 @@
 import importlib
 import os
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class _Command(NamedTuple):
@@ -12,7 +12,7 @@ class _Command(NamedTuple):
     extra: str | None = None
 
 
-_COMMANDS = {
+COMMANDS = {
     "check": _Command("control.cli.check:check", "Report the errors in zone files."),
     "compile": _Command("control.cli.compile:compile_", "Compile zones into an image."),
     "query": _Command("control.cli.query:query", "Show an answer offline, and its tier."),
@@ -35,7 +35,7 @@ _COMMANDS = {
 
 
 def _usage() -> str:
-    rows = "\n".join(f"  {name:<10}{command.summary}" for name, command in _COMMANDS.items())
+    rows = "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items())
     return (
         "Usage: hairpin COMMAND [ARGS]...\n\n"
         "An authoritative DNS server that answers in the network driver.\n\n"
@@ -44,18 +44,22 @@ def _usage() -> str:
     )
 
 
-def _run(name: str, arguments: list[str]) -> None:
+def load(name: str) -> Any:
+    """The command as typer runs it. Man pages are made from it too."""
     import typer
 
-    module, _, attribute = _COMMANDS[name].target.partition(":")
+    module, _, attribute = COMMANDS[name].target.partition(":")
     target = getattr(importlib.import_module(f"hairpin.{module}"), attribute)
     if isinstance(target, typer.Typer):
         app = target
     else:
         app = typer.Typer(add_completion=False, rich_markup_mode=None)
         app.command(name)(target)
-    command = typer.main.get_command(app)
-    command.main(arguments, prog_name=f"hairpin {name}", help_option_names=["-h", "--help"])
+    return typer.main.get_command(app)
+
+
+def _run(name: str, arguments: list[str]) -> None:
+    load(name).main(arguments, prog_name=f"hairpin {name}", help_option_names=["-h", "--help"])
 
 
 def main() -> None:
@@ -67,7 +71,7 @@ def main() -> None:
         from importlib.metadata import version
 
         print(f"hairpin {version('hairpin-dns')}")
-    elif name not in _COMMANDS:
+    elif name not in COMMANDS:
         problem = f"hairpin: no command named {name!r}\n\n" if name else ""
         print(problem + _usage(), file=sys.stderr)
         sys.exit(2)
@@ -75,7 +79,7 @@ def main() -> None:
         try:
             _run(name, arguments)
         except ModuleNotFoundError as error:
-            extra = _COMMANDS[name].extra
+            extra = COMMANDS[name].extra
             if extra is None or (error.name or "").startswith("hairpin"):
                 raise
             from hairpin.compiler.extras import install_command

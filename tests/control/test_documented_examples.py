@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from hairpin.control.cli import _COMMANDS
+from hairpin.control.cli import COMMANDS
 from hairpin.control.config import reader
 from support.server import hairpin
 from support.shared import REPO
@@ -41,7 +41,7 @@ def test_every_setting_is_documented():
 
 def test_every_command_is_documented():
     page = (DOCS / "commands.md").read_text()
-    assert [name for name in _COMMANDS if f"hairpin {name}" not in page] == []
+    assert [name for name in COMMANDS if f"hairpin {name}" not in page] == []
 
 
 @pytest.mark.parametrize("command", ["serve", "reload", "status", "stats", "stop", "top", "trace"])
