@@ -22,7 +22,7 @@ _BOOT_OPTIONS = (
 )
 _NOISE = rb"is not connected to host network|sysrq: Power Off|reboot: Power down"
 _SHARING = "security_model=none,multidevs=remap"
-_PLAIN_INIT = "sh /job/run; exec sh -c 'echo o >/proc/sysrq-trigger; sleep 60'\n"
+_PLAIN_INIT = "sh /job/run; echo o >/proc/sysrq-trigger; while :; do :; done\n"
 
 
 @dataclass(frozen=True)

@@ -130,6 +130,17 @@ def _maps() -> set[str]:
     return found
 
 
+def bulk(rig: Rig, seconds: float) -> float:
+    try:
+        return wiring.bulk_rate(rig, seconds) if seconds else 0.0
+    except TimeoutError:
+        expect(f"{rig.title}: bulk TCP", "a stall", "progress")
+        for cable in rig.cables:
+            counters = subprocess.check_output(["ethtool", "-S", cable.name], text=True)
+            print(*re.findall(r"\S.*: [1-9]\d*", counters), sep=", ")
+        return 0.0
+
+
 def offloads(rigs: Sequence[Rig]) -> set[str]:
     return {
         f"{link} {line.strip()}"
@@ -146,15 +157,12 @@ def main() -> None:
     arguments = parser.parse_args()
     rigs = [RIGS[name] for name in arguments.rigs]
 
-    def bulk() -> list[float]:
-        return [wiring.bulk_rate(rig, arguments.bulk) if arguments.bulk else 0 for rig in rigs]
-
     wiring.connect(rigs)
-    features, before = offloads(rigs), bulk()
+    print(f"Linux {platform.release()}: every rig carries traffic.")
+    features, rates = offloads(rigs), [bulk(rig, arguments.bulk) for rig in rigs]
     server, client = start(rigs)
-    modes = [check_answers(rig, client) for rig in rigs]
-    print(f"Linux {platform.release()}")
-    for rig, mode, alone, served in zip(rigs, modes, before, bulk(), strict=True):
+    for rig, alone in zip(rigs, rates, strict=True):
+        mode, served = check_answers(rig, client), bulk(rig, arguments.bulk)
         speed = f"; bulk TCP at {served / alone:.0%} of {alone / 1e6:.0f} MB/s" if alone else ""
         print(f"  {rig.title}: {mode}{speed}")
     check_strangers_are_left_alone(rigs, client)

@@ -88,17 +88,17 @@ def bulk_rate(rig: Rig, seconds: float) -> float:
 
     def send(stream: socket.socket) -> None:
         block = bytes(_BLOCK)
-        with stream, suppress(ConnectionError):
+        with stream, suppress(OSError):
             while True:
                 stream.sendall(block)
 
     with socket.create_server((address(rig), 0)) as listener, ThreadPoolExecutor(1) as pool:
         sender = FAR.open_socket(kind=socket.SOCK_STREAM)
-        sender.settimeout(30)
+        sender.settimeout(10)
         sender.connect(listener.getsockname())
         pool.submit(send, sender)
         with listener.accept()[0] as receiver:
-            receiver.settimeout(30)
+            receiver.settimeout(10)
             buffer = bytearray(_BLOCK)
             for length in (seconds / 4, seconds):  # the first opens the window
                 began, received = _busy_seconds(), 0
