@@ -124,7 +124,10 @@ def build(packages: Sequence[str] = PACKAGES) -> list[Path]:
     with ThreadPoolExecutor(2) as pool:
         for package in packages:
             folder = ROOT / package
-            programs = [pool.submit(_compile, _bpf_flags(), [source], source.with_suffix(".o")) for source in sorted(folder.rglob("*.bpf.c"))]
+            programs = [
+                pool.submit(_compile, _bpf_flags(), [source], source.with_suffix(".o"))
+                for source in sorted(folder.rglob("*.bpf.c"))
+            ]
             if sources := sorted(folder.glob("**/native/*.c")):
                 python, checks = _bind(package)
                 objects = list(pool.map(_object, [*sources, checks]))

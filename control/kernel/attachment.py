@@ -26,7 +26,8 @@ from hairpin.control.kernel.topology import Link, Links, below, named
 from hairpin.control.kernel.veth import peer_of
 
 _XDP_MODES = {"native": XdpMode.NATIVE, "generic": XdpMode.GENERIC}
-_LOST_TO_GENERIC = frozenset({"rx-lro", "rx-gro-hw"})  # the kernel does not turn them on again
+# Generic XDP turns these off, as do some drivers for native XDP, and nothing turns them on again.
+_LOST_TO_XDP = frozenset({"rx-lro", "rx-gro-hw"})
 
 
 def _circumstances(link: Link, links: Links) -> Hashable:
@@ -156,7 +157,7 @@ class Hook:
             mode = None
         elif not mode:
             self._remove_xdp(found)
-        if mode != "generic":
+        if not mode:
             self._restore_offloads(links)
         if found.claim and not self._filter:
             remove_filter(link.index, found.claim)
@@ -208,11 +209,9 @@ class Hook:
             # The kernel never has native and generic at once.
             replace_xdp(link.index, present, None, self._held())
             present = None
-        if flag is XdpMode.GENERIC and not self._lost_offloads:
-            self._lost_offloads = {
-                each.index: features.offloads(each) & _LOST_TO_GENERIC
-                for each in (link, *below(links, link))
-            }
+        if not present:
+            self._restore_offloads(links)
+        before = {each: features.offloads(each) for each in (link, *below(links, link))}
         try:
             if present:
                 replace_xdp(link.index, present, entry.program, None)
@@ -223,6 +222,11 @@ class Hook:
             if present:
                 replace_xdp(link.index, present, None, None)
             self._drop_entry()
+        if not present:
+            self._lost_offloads = {
+                each.index: (on & _LOST_TO_XDP) - features.offloads(each)
+                for each, on in before.items()
+            }
         if found.xdp and found.xdp[1] != entry.id:
             self._unpin(found)
         return self.entry is not None

@@ -1,4 +1,4 @@
-"""Modes that the kernel would accept on a link, and in which replies would then go astray."""
+"""Modes that the kernel would accept on a link, and that would then do harm."""
 
 import shlex
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ _COST_OF_GENERIC = (
 )
 # Bits of virtio's features.
 _MERGEABLE_BUFFERS, _LARGE_RECEIVES, _HOST_SETS_MTU = 15, {7, 8, 9, 10}, 3
+# Drivers that give up the hypervisor's merging for XDP, unasked: the offload, and ethtool's name.
+_MERGED_BY_HOST = {"virtio_net": ("rx-gro-hw", "rx-gro-hw"), "vmxnet3": ("rx-lro", "lro")}
 # Each offload that takes a tag out of the frame, and the one that puts it back.
 _TAG_OFFLOADS = {
     "rx-vlan-hw-parse": "tx-vlan-hw-insert",
@@ -39,7 +41,8 @@ def hazards(link: Link, links: Links) -> tuple[Hazard, ...]:
         text = f"{link.name} does not carry Ethernet frames"
         return (Hazard(KERNEL_MODES, text, certain=True),)
     cards = drivers.cards_of(link, links)
-    found = [check(card) for check in (_deaf_peer, _bypassed, _losing_frames) for card in cards]
+    checks = (_deaf_peer, _bypassed, _losing_frames, _slowing_others)
+    found = [check(card) for check in checks for card in cards]
     found.append(_stripped_tags(link, links))
     return tuple(dict.fromkeys(filter(None, found)))
 
@@ -132,6 +135,18 @@ def _losing_frames(link: Link) -> Hazard | None:
         return None
     text = f"on this kernel {link.name} would drop frames above an MTU of {largest:,} under XDP"
     return Hazard(("native",), text, certain=True)
+
+
+def _slowing_others(link: Link) -> Hazard | None:
+    """Under qemu, bulk TCP falls to a third on virtio_net and to half on vmxnet3."""
+    offload, switch = _MERGED_BY_HOST.get(features.driver_of(link), ("", ""))
+    if offload not in features.offloads(link):
+        return None
+    text = (
+        f"XDP stops the host from merging packets for {link.name}, which slows all TCP to it; "
+        f"if DNS matters more, run `ethtool -K {shlex.quote(link.name)} {switch} off`"
+    )
+    return Hazard(("native",), text, certain=False)
 
 
 def _stripping(link: Link, links: Links) -> dict[Link, frozenset[str]]:

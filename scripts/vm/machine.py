@@ -5,7 +5,6 @@ network namespace that has nothing else.
 """
 
 import re
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -51,7 +50,7 @@ def _cards(cables: Sequence[Cable]) -> Iterator[str]:
                 yield from ("-netdev", f"tap,id={tap},ifname={tap},script=no,downscript=no")
             else:
                 yield from ("-netdev", f"hubport,id={tap},hubid={number}")
-            if card == VIRTIO:
+            if card.startswith(VIRTIO):
                 card += ",speed=10000,duplex=full"  # or LACP will not use it
             slot, function = divmod(2 * number + side, 8)
             place = f"addr={slot + 8:x}.{function},multifunction=on"
@@ -98,8 +97,8 @@ def boot(
         (job / "init").write_text(init)
         (job / "script").write_text(script)
         path = "export PATH=/usr/sbin:/usr/bin:/sbin:/bin PYTHONUNBUFFERED=1"
-        ending = "bash /job/script 2>&1 </dev/null | cat; echo ${PIPESTATUS[0]} >/job/status"
-        lines = (path, *_naming(cables), f"bash -c {shlex.quote(ending)}", "sleep 0.2")
+        ending = "bash /job/script 2>&1 </dev/null; echo $? >/job/status"
+        lines = (path, *_naming(cables), ending, "sleep 0.2")
         (job / "run").write_text("\n".join(lines) + "\n")
         command = [
             *("qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot"),

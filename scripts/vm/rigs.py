@@ -17,6 +17,8 @@ class Rig:
 
 
 _ALWAYS = (0, 0)
+# A host that merges no packets for the card, so that `auto` has no reason to avoid XDP.
+_PLAIN = f"{VIRTIO},guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off"
 
 
 def _card(
@@ -31,7 +33,7 @@ def _enslave(master: str, kind: str, ports: list[str]) -> tuple[str, ...]:
     return f"link add {master} type {kind}", *joins, f"link set {master} up"
 
 
-def _bond(name: str, title: str, mode: str, card: str = VIRTIO, *, cards: bool = False) -> Rig:
+def _bond(name: str, title: str, mode: str, card: str = _PLAIN, *, cards: bool = False) -> Rig:
     lacp = mode == "802.3ad"
     cables = tuple(Cable(f"{name}{n}", card, taps=not lacp) for n in (0, 1))
     # Against active-backup the far end sends on both cables, as a switch does when it floods.
@@ -45,7 +47,7 @@ def _bond(name: str, title: str, mode: str, card: str = VIRTIO, *, cards: bool =
         tuple(ports) if cards else (name,),
         _enslave(name, f"bond miimon 100 mode {own_mode}", ports),
         _enslave(f"{name}-far", f"bond miimon 100 mode {far_mode}", [f"{p}-far" for p in ports]),
-        _ALWAYS if card == VIRTIO else None,
+        _ALWAYS if card == _PLAIN else None,
     )
 
 
@@ -59,7 +61,7 @@ def _vlan(name: str, title: str, card: str) -> Rig:
 
 
 def _bridge(name: str, title: str, *, port: bool) -> Rig:
-    cable = Cable(f"{name}0")
+    cable = Cable(f"{name}0", _PLAIN)
     near, far = (_enslave(name + end, "bridge", [cable.name + end]) for end in ("", "-far"))
     served = cable.name if port else name
     return Rig(name, title, (cable,), (served,), near, far, _ALWAYS if port else None)
@@ -68,15 +70,16 @@ def _bridge(name: str, title: str, *, port: bool) -> Rig:
 RIGS = {
     rig.name: rig
     for rig in (
-        _card("virtio", "virtio_net", VIRTIO, _ALWAYS),
-        _card("jumbo", "virtio_net, MTU 9000", VIRTIO, (6, 3), mtu=9000),
+        _card("virtio", "virtio_net", _PLAIN, _ALWAYS),
+        _card("merging", "virtio_net, merging", VIRTIO, None),
+        _card("jumbo", "virtio_net, MTU 9000", _PLAIN, (6, 3), mtu=9000),
         _card("small", "virtio_net, mrg_rxbuf=off", f"{VIRTIO},mrg_rxbuf=off", None),
         _card("e1000", "e1000, which has no native XDP", "e1000", None),
         _card("vmx", "vmxnet3", "vmxnet3", None),
         _bond("backup", "an active-backup bond", "active-backup"),
         _bond("cards", "the cards of an active-backup bond", "active-backup", cards=True),
         _bond("lacp", "an 802.3ad bond", "802.3ad"),
-        _vlan("vlan", "a VLAN over a bond", VIRTIO),
+        _vlan("vlan", "a VLAN over a bond", _PLAIN),
         _vlan("strip", "a VLAN over a bond whose cards strip tags", "vmxnet3"),
         _bridge("bridge", "a bridge", port=False),
         _bridge("port", "a bridge's port", port=True),

@@ -92,6 +92,10 @@ def bulk_rate(rig: Rig, seconds: float) -> float:
             while True:
                 stream.sendall(block)
 
+    # virtio_net drops jumbo frames that land in buffers from before XDP was attached. Use them up.
+    with FAR.open_socket() as udp:
+        for _ in range(300):
+            udp.sendto(b"", (address(rig), 9))
     with socket.create_server((address(rig), 0)) as listener, ThreadPoolExecutor(1) as pool:
         sender = FAR.open_socket(kind=socket.SOCK_STREAM)
         sender.settimeout(10)
