@@ -35,10 +35,16 @@ def refuse_older(state: State, base: Zone, edited: Zone) -> None:
 
 
 def _unseen_updates(state: State, base: Zone, edited: Zone) -> History:
-    """The steps since the file was last read."""
+    """The steps since the file was last read. Refuses a copy whose updates they may not show."""
     read_at, ours, theirs = state.read_at, serial(state.zone), serial(edited)
     if read_at is None or is_newer(read_at, ours):
         read_at = serial(base)
+    since = state.steps_since(theirs) if is_newer(read_at, theirs) else ()
+    if since and is_earlier_version(edited, state.zone, since):
+        raise ConflictError(
+            f"the file is a copy of serial {theirs}, from before it was last read; "
+            f"if it is meant, give it a serial above {ours}"
+        )
     if (steps := state.steps_since(read_at)) or read_at == ours:
         return steps
     oldest = state.history[0].old_serial if state.history else ours
@@ -64,13 +70,6 @@ def merge(state: State, base: Zone, edited: Zone) -> tuple[Zone, list[str]]:
     """
     served = state.zone
     ours, theirs = serial(served), serial(edited)
-    if (since := state.steps_since(theirs)) and is_earlier_version(edited, served, since):
-        if is_newer(theirs, serial(base)):
-            return served, [f"the file is a copy of serial {theirs}, so later changes were kept"]
-        raise ConflictError(
-            f"the file is a copy of serial {theirs}, from before it was last read; "
-            f"if it is meant, give it a serial above {ours}"
-        )
     touched = trails(served, _unseen_updates(state, base, edited))
     draft = Draft(edited)
     kept, conflicts = [], []

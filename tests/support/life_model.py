@@ -209,8 +209,7 @@ class Life:
             self.expect(self.file in self.seen, f"refused a file that is no copy: {error}")
             self.is_stale = True
         else:
-            # A file that only repeats an earlier version may leave later edits standing too.
-            self.static = None if self.file in self.seen else self.file.only(STATIC)
+            self.static = self.file.only(STATIC)
             self._file_was_read()
 
     def _file_was_read(self):
@@ -262,7 +261,7 @@ class Life:
     def check(self):
         if not self.is_stirred:
             return
-        before, self.is_stirred = self.served, False
+        self.is_stirred = False
         self.served = served = self.server.connection().transfer(self.origin)
         self.tell("  serves", served)
         self.expect(
@@ -273,13 +272,8 @@ class Life:
         self.expect(
             served.only(DYNAMIC) in (self.dynamic, self.also_right), "lost or undid an update"
         )
-        right = (
-            [self.static]
-            if self.static is not None
-            else [self.file.only(STATIC), before.only(STATIC)]
-        )
-        self.expect(served.only(STATIC) in right, "does not serve its file's records")
-        self.dynamic, self.static, self.also_right = served.only(DYNAMIC), served.only(STATIC), None
+        self.expect(served.only(STATIC) == self.static, "does not serve its file's records")
+        self.dynamic, self.also_right = served.only(DYNAMIC), None
         self.seen.add(served)
         self.is_news, self.highest = served.serial > self.highest, max(served.serial, self.highest)
 

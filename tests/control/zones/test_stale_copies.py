@@ -73,7 +73,7 @@ def test_a_copy_from_before_the_last_reload_undoes_nothing(rig, between):
     rig.add("new")
     remove(rig, "new")
     rig.edit(between, WWW + "other TXT edited")
-    rig.edit(2, WWW + NEW)
+    assert "give it a serial above" in rig.edit(2, WWW + NEW).errors[0]
     assert holds(rig, WWW + "other TXT edited")
 
 
