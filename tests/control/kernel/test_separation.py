@@ -63,7 +63,11 @@ def standing_of(pid):
     """The users, capabilities and no_new_privs of its threads."""
     found = set()
     for thread in Path(f"/proc/{pid}/task").iterdir():
-        lines = (line.partition(":") for line in (thread / "status").read_text().splitlines())
+        try:
+            status = (thread / "status").read_text()
+        except (FileNotFoundError, ProcessLookupError):
+            continue  # it served one control request
+        lines = (line.partition(":") for line in status.splitlines())
         fields = {name: value.split() for name, _, value in lines}
         held = {int(fields[kind][0], 16) for kind in ("CapEff", "CapPrm")}
         found.add((*map(int, set(fields["Uid"])), *held, fields["NoNewPrivs"] == ["1"]))
