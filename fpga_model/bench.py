@@ -5,15 +5,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import simulators
-from .driver import Access, Settings, read_counters, set_up
+from .accesses import Access, Put
+from .driver import read_counters
 from .errors import FpgaError
-from .formats import COUNTERS
+from .formats import COUNTERS, Register
+from .geometry import Geometry
 from .peers import Pace, Passage, Processor, Sink, Source, wire_bytes
 from .pins import Pins, Stimulus
+from .settings import Settings, set_up
 from .simulators import Engine
 from .tables import Tables
 
-_QUIET_CYCLES = 300  # longer than any frame takes to cross the idle design
+_QUIET_CYCLES = 500  # longer than any frame takes to cross the idle design
 _WEDGED_CYCLES = 20_000
 
 
@@ -27,6 +30,7 @@ class Traffic:
     tx: Pace = field(default_factory=Pace)
     host: Pace = field(default_factory=Pace)  # both directions
     seed: int = 0
+    now: int = 0  # the Unix time in cookies
 
 
 @dataclass
@@ -58,7 +62,7 @@ def simulate(
 ) -> Run:
     """`watch` is given every output port's value, packed as in Pins, in every cycle."""
     run = Run()
-    stimulus = _stimulus(Pins.of(tables.geometry), settings, traffic, run)
+    stimulus = _stimulus(tables.geometry, settings, traffic, run)
     simulators.run(engine, tables, _watched(stimulus, watch) if watch else stimulus, vcd)
     return run
 
@@ -87,8 +91,9 @@ def _patience(traffic: Traffic) -> float:
     return _WEDGED_CYCLES + longest / min(pace.line or 1 for pace in (traffic.rx, traffic.tx))
 
 
-def _stimulus(pins: Pins, settings: Settings, traffic: Traffic, run: Run) -> Stimulus:
-    outputs = yield from _access(Processor(pins, set_up(settings)))
+def _stimulus(geometry: Geometry, settings: Settings, traffic: Traffic, run: Run) -> Stimulus:
+    pins, clock = Pins.of(geometry), Put(Register.CLOCK, traffic.now)
+    outputs = yield from _access(Processor(pins, (clock, *set_up(geometry, settings))))
     rx = Source(pins, "rx", traffic.rx, traffic.seed, traffic.frames)
     from_host = Source(pins, "from_host", traffic.host, traffic.seed, traffic.from_host)
     tx = Sink(pins, "tx", traffic.tx, traffic.seed)

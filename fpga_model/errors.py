@@ -7,3 +7,7 @@ class FpgaError(Exception):
 
 class DoesNotFit(FpgaError):
     """The zones need more than the design's memories hold."""
+
+
+class WrongState(FpgaError):
+    """The device is not what a script or the driver takes it for."""

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 WIDTHS = (64, 128, 256, 512)
 MAX_LISTENERS = 16
+MAX_ENTRANCES = 4
+MAX_BARRED = 4
+LONGEST_QUERY = 512  # bytes in a frame, if it has EDNS options
 MAX_FRAME = 16_000  # bytes; the frame buffer holds one of these and a little more
 FRAME_BUFFER = 16_384
 
@@ -25,6 +28,9 @@ class Geometry:
     zones: int = 8
     listeners: int = 2
     tag_bits: int = 20
+    gaps: int = 512
+    cuts: int = 512
+    axi_lite: bool = False  # the registers' bus
 
     def __post_init__(self) -> None:
         if self.width not in WIDTHS:

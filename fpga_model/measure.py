@@ -7,19 +7,16 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .bench import Run, Traffic, simulate
-from .driver import Settings
 from .formats import DROPS, HOST_BIT, STAGES, Verdict
 from .geometry import MAX_FRAME
 from .peers import Pace
+from .settings import Settings
 from .simulators import Engine
 from .tables import Tables
 
 _LATENCY_SAMPLES = {Engine.VERILATOR: 5000, Engine.AMARANTH: 60}
 _LATENCY = "{min} min, {median} median, {max} max cycles when idle, without MAC and PHY"
-_NO_LATENCY = (
-    "no query was answered; check --address, and note that queries with EDNS options, "
-    "such as dig's cookie, go to the host"
-)
+_NO_LATENCY = "no query was answered; check --address and --mac"
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Models of what the design is wired to. Each drives its inputs for one clock edge at a time."""
 
 import random
-from collections.abc import Generator, Iterable
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .driver import Access, AwaitZero, Put
+from .accesses import Access, AwaitZero, Expect, Get, Put
 from .pins import Pins
 
 _SHORTEST = 60  # a MAC pads a frame to this
@@ -71,20 +72,21 @@ class _Port:
 class Source(_Port):
     def __init__(self, pins: Pins, name: str, pace: Pace, seed: int, frames: Iterable[bytes]):
         super().__init__(pins, name, pace, seed)
-        self._frames = iter(frames)
-        self._frame = next(self._frames, None)
+        self._frames = deque(frames)
         self._at = 0
         self._offered = 0
 
     @property
     def done(self) -> bool:
-        return self._frame is None
+        return not self._frames
+
+    def add(self, frames: Iterable[bytes]) -> None:
+        self._frames.extend(frames)
 
     def drive(self, cycle: int, outputs: int) -> int:
-        frame = self._frame
-        if frame is None:
+        if not self._frames:
             return 0
-        word = self._offered
+        frame, word = self._frames[0], self._offered
         if not word:
             if self._waiting(cycle):
                 return 0
@@ -102,8 +104,8 @@ class Source(_Port):
         if self._first is None:
             self._first = cycle
         if word & self._last:
-            self._note(frame, cycle)
-            self._frame, self._at = next(self._frames, None), 0
+            self._note(self._frames.popleft(), cycle)
+            self._at = 0
         return word
 
 
@@ -140,48 +142,73 @@ class Processor:
     """Makes register accesses, in order. `values` collects what each Get read."""
 
     def __init__(self, pins: Pins, accesses: Iterable[Access]) -> None:
-        self.done = False
         self.values: list[int] = []
+        self._shift = {
+            name.rpartition("_")[2]: pins.shift(name)
+            for name in pins.inputs | pins.outputs
+            if name.startswith(("reg_", "s_axil_"))
+        }
+        self._bit = {name: 1 << shift for name, shift in self._shift.items()}
+        self._cycle = self._taken_in = self._outputs = 0
+        self.start(accesses)
+
+    def start(self, accesses: Iterable[Access]) -> None:
+        self.done = False
         self.taken: list[tuple[int, Access]] = []  # with the cycle
-        self._pins = pins
-        self._cycle = 0
         self._program = self._run(accesses)
-        next(self._program)
 
     def drive(self, cycle: int, outputs: int) -> int:
         if self.done:
             return 0
-        self._cycle = cycle
-        return self._program.send(outputs)
+        self._cycle, self._outputs = cycle, outputs
+        return next(self._program)
 
-    def _run(self, accesses: Iterable[Access]) -> Generator[int, int, None]:
-        ready, write, read, rvalid = (
-            self._pins.bit(f"reg_{name}") for name in ("ready", "write", "read", "rvalid")
-        )
-        address, wdata, rdata = (
-            self._pins.shift(f"reg_{name}") for name in ("address", "wdata", "rdata")
-        )
-        outputs = yield 0
+    def _run(self, accesses: Iterable[Access]) -> Iterator[int]:
+        transfer = self._plain if "ready" in self._bit else self._axi_lite
         for access in accesses:
-            request = access.address << address
-            request |= write | access.value << wdata if isinstance(access, Put) else read
-            while True:
-                while not outputs & ready:
-                    outputs = yield request
-                cycle = self._cycle
-                outputs = yield request
-                if isinstance(access, Put):
-                    break
-                while not outputs & rvalid:
-                    outputs = yield 0
-                value = outputs >> rdata & 0xFFFF_FFFF
-                if not isinstance(access, AwaitZero):
-                    self.values.append(value)
-                    break
-                if not value:
-                    break
-            self.taken.append((cycle, access))
-        while not outputs & ready:
-            outputs = yield 0
+            value = yield from transfer(access)
+            while isinstance(access, AwaitZero) and value:
+                value = yield from transfer(access)
+            if isinstance(access, Expect):
+                access.check(value)
+            elif isinstance(access, Get):
+                self.values.append(value)
+            self.taken.append((self._taken_in, access))
+        if "ready" in self._bit:
+            yield from self._until("ready", 0)
         self.done = True
         yield 0
+
+    def _until(self, output: str, inputs: int) -> Iterator[int]:
+        while not self._outputs & self._bit[output]:
+            yield inputs
+
+    def _offer(self, ready: str, inputs: int) -> Iterator[int]:
+        yield from self._until(ready, inputs)
+        self._taken_in = self._cycle
+        yield inputs
+
+    def _plain(self, access: Access) -> Generator[int, None, int]:
+        bit, shift = self._bit, self._shift
+        request = access.address << shift["address"]
+        if isinstance(access, Put):
+            yield from self._offer("ready", request | bit["write"] | access.value << shift["wdata"])
+            return 0
+        yield from self._offer("ready", request | bit["read"])
+        yield from self._until("rvalid", 0)
+        return self._outputs >> shift["rdata"] & 0xFFFF_FFFF
+
+    def _axi_lite(self, access: Access) -> Generator[int, None, int]:
+        bit, shift, address = self._bit, self._shift, 4 * access.address
+        if isinstance(access, Put):
+            request = bit["awvalid"] | address << shift["awaddr"] | bit["wvalid"]
+            request |= access.value << shift["wdata"] | 0xF << shift["wstrb"]
+            yield from self._offer("awready", request)
+            yield from self._until("bvalid", 0)
+            yield bit["bready"]
+            return 0
+        yield from self._offer("arready", bit["arvalid"] | address << shift["araddr"])
+        yield from self._until("rvalid", 0)
+        value = self._outputs >> shift["rdata"] & 0xFFFF_FFFF
+        yield bit["rready"]
+        return value

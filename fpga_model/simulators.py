@@ -9,7 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import StrEnum
 from importlib.metadata import version
 from pathlib import Path
@@ -76,6 +76,16 @@ def _in_amaranth(tables: Tables, stimulus: Stimulus, vcd: Path | None) -> None:
 
 
 def _in_verilator(tables: Tables, stimulus: Stimulus, vcd: Path | None) -> None:
+    with verilated(tables, vcd) as step, contextlib.suppress(StopIteration):
+        driven = next(stimulus)
+        while True:
+            driven = stimulus.send(step(driven))
+
+
+@contextlib.contextmanager
+def verilated(tables: Tables, vcd: Path | None = None) -> Iterator[Callable[[int], int]]:
+    """A function from the inputs for a clock edge to the outputs after it."""
+    Engine.VERILATOR.resolved()
     pins = Pins.of(tables.geometry)
     library = ctypes.CDLL(str(_model(tables.geometry, traced=vcd is not None)))
     library.hp_open.restype = ctypes.c_void_p
@@ -84,14 +94,14 @@ def _in_verilator(tables: Tables, stimulus: Stimulus, vcd: Path | None) -> None:
         write_images(tables, Path(folder))
         with contextlib.chdir(folder):  # where $readmemh looks
             model = ctypes.c_void_p(library.hp_open(trace))
-    step: Callable[..., None] = library.hp_step
     length, outputs = size(pins.inputs), ctypes.create_string_buffer(size(pins.outputs))
+
+    def step(inputs: int) -> int:
+        library.hp_step(model, inputs.to_bytes(length, "little"), outputs)
+        return int.from_bytes(outputs.raw, "little")
+
     try:
-        with contextlib.suppress(StopIteration):
-            driven = next(stimulus)
-            while True:
-                step(model, driven.to_bytes(length, "little"), outputs)
-                driven = stimulus.send(int.from_bytes(outputs.raw, "little"))
+        yield step
     finally:
         library.hp_close(model)
 

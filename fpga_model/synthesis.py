@@ -19,6 +19,7 @@ from .verilog import TOP, export
 TARGET_MHZ = 156.25
 PART = "LFE5U-85F-8"
 _PART_BLOCKS = 208
+_BUFFER_BLOCKS = 24  # for frames and names in flight, at 64 bits
 BLOCK_BITS = 18 * 1024
 _BLOCK_SHAPES = ((512, 36), (1024, 18), (2048, 9), (4096, 4), (8192, 2), (16384, 1))
 _SCRIPT = f"""read_verilog {TOP}.v
@@ -58,14 +59,21 @@ class Synthesis:
         return "\n".join(f"{label:<12}{text}" for label, text in rows.items())
 
 
-def check_tables_fit(geometry: Geometry) -> None:
-    """Refuse at once what could only fail after minutes of synthesis."""
-    blocks = sum(
+def _table_blocks(geometry: Geometry) -> int:
+    return sum(
         min(-(-shape.depth // depth) * -(-shape.word.size // size) for depth, size in _BLOCK_SHAPES)
         for table, shape in shapes(geometry).items()
-        if table not in (Table.LENGTHS, Table.DEPTH, Table.ZONES)
+        if table not in (Table.LENGTHS, Table.DEPTH, Table.ZONES, Table.STAMPS)
     )
-    if blocks > _PART_BLOCKS:
+
+
+def tables_fit(geometry: Geometry) -> bool:
+    return _table_blocks(geometry) + _BUFFER_BLOCKS <= _PART_BLOCKS
+
+
+def check_tables_fit(geometry: Geometry) -> None:
+    """Refuse at once what could only fail after minutes of synthesis."""
+    if (blocks := _table_blocks(geometry)) > _PART_BLOCKS:
         raise DoesNotFit(
             f"the design does not fit: its tables alone need {blocks:,} RAM blocks where the "
             f"{PART} has {_PART_BLOCKS} ({blocks - _PART_BLOCKS:,} too many)"
@@ -92,7 +100,7 @@ def synthesize(
         *("--85k", "--speed", "8", "--package", "CABGA381", "--out-of-context"),
         *("--json", "netlist.json", "--report", "report.json", "--seed", str(seed)),
         *("--freq", str(TARGET_MHZ), "--timing-allow-fail", "--detailed-timing-report"),
-        *("--placer-heap-timingweight", "30"),
+        *("--placer-heap-timingweight", "30", "--tmg-ripup"),
     )
     report = json.loads((folder / "report.json").read_text())
     cells = {

@@ -1,5 +1,6 @@
 """What the design's memories hold, and the writes that take them to the next version."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,14 +12,23 @@ from hairpin.compiler.zone.name import Name, labels
 
 from .arena import Run, allocate
 from .errors import DoesNotFit
-from .formats import Table, shapes, template_layout
+from .formats import (
+    ENDINGS,
+    KEY_BYTES,
+    RADIX_BITS,
+    SEARCH,
+    Table,
+    design_number,
+    shapes,
+    template_layout,
+)
 from .geometry import Geometry
 from .hashing import cut, cuts, hash_name, name_words
 from .placement import place
 from .records import Body, Contents, Entry, Template
 from .sizing import check_fit
 
-_SHARED = (Table.NAMES, Table.ENTRIES, Table.TEMPLATES)
+_SHARED = (Table.NAMES, Table.ENTRIES, Table.TEMPLATES, Table.GAPS, Table.CUTS)
 
 
 class Write(NamedTuple):
@@ -30,6 +40,15 @@ class Write(NamedTuple):
 def _packer(layout: StructLayout) -> Callable[..., int]:
     offsets = {name: member.offset for name, member in layout}
     return lambda **fields: sum(int(value) << offsets[name] for name, value in fields.items())
+
+
+def _sums(body: Body, length: int) -> dict[str, int]:
+    """What a reply's headers need to know of the first `length` bytes."""
+    return {
+        "length": length,
+        "sum": int.from_bytes(body.data[:length] + bytes(length % 2)) % 0xFFFF,
+        "weight": sum(256 if at % 2 else 1 for at in body.pointers if at < length) % 0xFFFF,
+    }
 
 
 @dataclass(frozen=True)
@@ -55,14 +74,28 @@ class Tables:
     def blank(cls, geometry: Geometry) -> "Tables":
         return cls(geometry, {table: [0] * s.depth for table, s in shapes(geometry).items()})
 
+    @classmethod
+    def unknown(cls, geometry: Geometry) -> "Tables":
+        """No word is taken to be right already."""
+        return cls(geometry, {table: [-1] * s.depth for table, s in shapes(geometry).items()})
+
+    @property
+    def stamp(self) -> int:
+        """Stands for every word that has been written, so that no other history has the same."""
+        return self.words[Table.STAMPS][self.bank]
+
     def updated(self, contents: Contents) -> tuple["Tables", list[Write]]:
         """The next version and the writes to make before flipping to it.
 
-        None of them touches a word that this version uses. Raises DoesNotFit.
+        None of them touches a word that this version answers from. Raises DoesNotFit.
         """
         check_fit(contents, self.geometry)
         version = _Version(self, contents)
         writes = [w for w in version.writes() if self.words[w.table][w.address] != w.word]
+        stamp = zlib.crc32(repr((self.stamp, writes)).encode(), design_number(self.geometry)) or 1
+        # Should the writes stop half way, the device matches no version.
+        writes = [Write(Table.STAMPS, self.bank, 0), *writes]
+        writes.append(Write(Table.STAMPS, 1 - self.bank, stamp))
         words = {table: list(memory) for table, memory in self.words.items()}
         for table, address, word in writes:
             words[table][address] = word
@@ -80,7 +113,8 @@ class _Version:
         self._geometry = g = live.geometry
         self._pack = {table: _packer(shape.word) for table, shape in shapes(g).items()}
         self._pack_template = _packer(template_layout(g))
-        self._body_run = cache(self._split_body)
+        self._body_run, self._cut_run = cache(self._split_body), cache(self._list_cuts)
+        self._template, self._gap_run = cache(self._describe), cache(self._list_gaps)
         self.runs: dict[Table, dict[Run, int]] = {}
         # Should two names share a whole hash, the one left out matches the other's tag, fails
         # the comparison of names, and is answered by the host.
@@ -89,9 +123,11 @@ class _Version:
     def writes(self) -> Iterator[Write]:
         contents = self._contents
         listed = {name: record.entries for name, record in contents.records.items()}
-        templates = [entry.template for entries in listed.values() for entry in entries]
-        bodies = [self._body_run(template.body) for template in contents.zones + templates]
-        self._allocate(Table.TEMPLATES, bodies)
+        templates = contents.templates()
+        self._allocate(Table.TEMPLATES, [self._body_run(template.body) for template in templates])
+        # As the first run, ENDINGS is always at address 0.
+        self._allocate(Table.CUTS, [ENDINGS, *(self._cut_run(t) for t in templates if t.cuts)])
+        self._allocate(Table.GAPS, [self._gap_run(t) for t in templates if t.gaps])
         entries = {name: tuple(map(self._entry, listed[name])) for name in listed}
         self._allocate(Table.ENTRIES, list(entries.values()))
         names = {name: self._name_run(name) for name in listed}
@@ -109,12 +145,12 @@ class _Version:
         if short:
             raise DoesNotFit(
                 f"the update does not fit beside the live version: {table.name.lower()} memory "
-                f"is {short:,} words short; disable the design and load the zones afresh"
+                f"is {short:,} words short"
             )
 
     def _index(self, names: dict[Name, Run], entries: dict[Name, Run]) -> dict[Table, list[int]]:
         g, live, records = self._geometry, self._live, self._contents.records
-        earlier = live.words[Table.PILOTS][live.bank :: 2]
+        earlier = [max(word, 0) for word in live.words[Table.PILOTS][live.bank :: 2]]
         pilots, numbers = place(self.names, g, earlier, set(live.hashes))
         slots = [0] * g.slots
         tag = cuts(g)[0]
@@ -160,14 +196,34 @@ class _Version:
             for at in range(0, len(body.data), lanes)
         )
 
-    def _template(self, template: Template) -> int:
-        *fields, (data, pointers) = template
+    def _list_cuts(self, template: Template) -> Run:
+        pack = self._pack[Table.CUTS]
+        cuts = (
+            pack(kept=1, additionals=additionals, **_sums(template.body, length))
+            for length, additionals in template.cuts or ()
+        )
+        return (*cuts, ENDINGS[0])
+
+    def _list_gaps(self, template: Template) -> Run:
+        pack = self._pack[Table.GAPS]
+        return tuple(
+            pack(key=int.from_bytes(key.ljust(KEY_BYTES, b"\0")), template=self._template(inner))
+            for key, inner in template.gaps
+        )
+
+    def _describe(self, template: Template) -> int:
+        *fields, body, cuts, gaps = template
+        if gaps:
+            first, last = self.runs[Table.GAPS][self._gap_run(template)], len(gaps) - 1
+            rounds = 1 << (last.bit_length() - 1) // RADIX_BITS
+            return self._pack_template(
+                verdict=SEARCH, sum=first, weight=first + last, answers=rounds
+            )
         return self._pack_template(
             **dict(zip(Template._fields, fields, strict=False)),
-            length=len(data),
-            sum=int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF,
-            weight=sum(256 if at % 2 else 1 for at in pointers) % 0xFFFF,
-            address=self.runs[Table.TEMPLATES][self._body_run(template.body)],
+            **_sums(body, len(body.data)),
+            address=self.runs[Table.TEMPLATES][self._body_run(body)],
+            cuts=self.runs[Table.CUTS][self._cut_run(template)] if cuts else cuts is None,
         )
 
     def _entry(self, entry: Entry) -> int:

@@ -3,14 +3,14 @@
 import random
 import struct
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import ip_address
 from itertools import islice
 
 from hairpin.compiler.zone.name import MAX_LENGTH, Name
 from hairpin.compiler.zone.rrset import AAAA, NSEC3, OPT, RRSIG, A
 from hairpin.compiler.zone.zone import Zone
 
-Address = IPv4Address | IPv6Address
+from .settings import Address
 
 _CLIENTS = {4: ip_address("198.51.100.7"), 6: ip_address("2001:db8:ffff::7")}
 _MACS = bytes.fromhex("020000000001020000000002")
@@ -22,10 +22,18 @@ def checksum(data: bytes) -> bytes:
     return (0xFFFF - int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
 
 
-def query(name: Name, qtype: int, ident: int, size: int | None = None, do: bool = False) -> bytes:
-    """With a `size`, it has EDNS."""
+def query(
+    name: Name,
+    qtype: int,
+    ident: int,
+    size: int | None = None,
+    do: bool = False,
+    options: Iterable[tuple[int, bytes]] = (),
+) -> bytes:
+    """With a `size`, it has EDNS. Each option is a code and its data."""
     header = struct.pack("!6H", ident, 0, 1, 0, 0, size is not None)
-    opt = b"" if size is None else struct.pack("!BHHHHH", 0, OPT, size, 0, do << 15, 0)
+    data = b"".join(struct.pack("!HH", code, len(value)) + value for code, value in options)
+    opt = b"" if size is None else struct.pack("!B5H", 0, OPT, size, 0, do << 15, len(data)) + data
     return header + name + struct.pack("!HH", qtype, 1) + opt
 
 

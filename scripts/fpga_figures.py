@@ -26,10 +26,11 @@ from support.fpga_zones import (  # noqa: E402
     KINDS,
     large_text,
     name_of_kind,
+    nsec_text,
     slowest_case,
 )
 
-_QUERIES = 5000
+_QUERIES = 2000
 
 
 def ask(name: str) -> bytes:
@@ -43,19 +44,29 @@ def timed(tables: Tables, names: Iterable[str]) -> list[int]:
     return list(filter(None, cycles))
 
 
+def row(label: str, tables: Tables, link: Link, frames: list[bytes]) -> None:
+    run = simulate(tables, SETTINGS, Traffic(frames, rx=link.pace, tx=link.pace))
+    rate = len(run.wire) / link.nanoseconds(run.wire_cycles) * 1000
+    cycles = list(filter(None, latencies(tables, SETTINGS, frames[:100])))
+    print(
+        f"{label:>12}: {len(run.wire)} answered, {link.share(run):.2%} of line rate, "
+        f"{rate:.2f} M/s, latency {min(cycles)} to {max(cycles)}"
+    )
+
+
 def throughput(tables: Tables, link: Link) -> None:
     print(f"{tables.geometry}\n{link}")
     for kind in KINDS:
         for length in (20, 40, 60):
             names = [name_of_kind(kind, n, length) for n in range(_QUERIES)]
-            frames = [ask(name) for name in names]
-            run = simulate(tables, SETTINGS, Traffic(frames, rx=link.pace, tx=link.pace))
-            rate = run.counters[kind] / link.nanoseconds(run.wire_cycles) * 1000
-            cycles = timed(tables, names[:500])
-            print(
-                f"{kind:>9} {length}: {run.counters[kind]} answered, {link.share(run):.2%} of line "
-                f"rate, {rate:.2f} M/s, latency {min(cycles)} to {max(cycles)}"
-            )
+            row(f"{kind} {length}", tables, link, [ask(name) for name in names])
+    hosts = [from_text(name_of_kind("answer", n, 20)) for n in range(_QUERIES)]
+    for label, option in (("subnet", (8, b"\0\1\x18\0\xc0\0\2")), ("cookie", (10, b"12345678"))):
+        row(label, tables, link, [frame(query(h, 1, 7, 1232, False, [option]), V4) for h in hosts])
+    zone = parse_zone(nsec_text([f"h{n:03}" for n in range(500)], "example.org.")).zone
+    missing = [from_text(f"h{n % 500:03}xxxx.example.org") for n in range(_QUERIES)]
+    signed = Tables.build(contents_of([zone]), tables.geometry)
+    row("NSEC 20", signed, link, [frame(query(name, 1, 7, 1232, True), V4) for name in missing])
 
 
 def memory(tables: Tables) -> None:
@@ -90,7 +101,6 @@ def plot_latency() -> None:
     ):
         cycles = timed(tables, (padded(n, letter, origin) for n in lengths))
         axes.plot(lengths, cycles, style, label=label, drawstyle="steps-mid")
-    axes.plot([0, 60, 60], [64, 64, 0], ":", color="grey", label="Target")
     axes.set(xlabel="Name length (characters)", ylabel="Cycles", xlim=(0, 255), ylim=(0, 90))
     axes.set_title("Last word in to first word out, simulated at 64 bits")
     axes.twinx().set(ylabel="ns at 156.25 MHz", ylim=(0, Link().nanoseconds(90)))
@@ -100,11 +110,11 @@ def plot_latency() -> None:
 
 
 def slowest() -> None:
-    for depth in (4, 10, 11, 12, 30):
+    for depth in (11, 30):
         zone, names = slowest_case(depth)
         print(f"zone of depth {depth}: at most {max(timed(tables_for([zone]), names))} cycles")
     name = padded(60, "a", "example.org")
-    for count in (8, 16, 24, 25, 26, 48):
+    for count in (25, 48):
         text = HEAD.format(origin="example.org.", serial=1) + f"{name}. A 192.0.2.1\n"
         text += "".join(f"{name}. TYPE{65280 + n} \\# 1 00\n" for n in range(count - 1))
         print(f"name with {count} types: {timed(tables_for([parse_zone(text).zone]), [name])[0]}")
@@ -115,7 +125,7 @@ def main() -> None:
     parser.add_argument("--width", type=int, default=64)
     parser.add_argument("--clock", type=float, default=156.25, help="in MHz")
     arguments = parser.parse_args()
-    tables = tables_for([parse_zone(large_text()).zone], width=arguments.width)
+    tables = tables_for([parse_zone(large_text()).zone], width=arguments.width, cuts=4096)
     throughput(tables, Link(arguments.clock))
     if arguments.width == 64:
         memory(tables)

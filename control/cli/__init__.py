@@ -27,7 +27,7 @@ COMMANDS = {
     "doctor": _Command("control.cli.doctor:doctor", "Check this machine and an interface."),
     "demo": _Command("control.cli.demo:demo", "Try Hairpin in namespaces of its own."),
     "bench": _Command("control.cli.bench:bench", "Measure Hairpin beside other servers."),
-    "fpga": _Command("fpga_model.cli:app", "Simulate, export or synthesize the hardware.", "fpga"),
+    "fpga": _Command("fpga_model.cli:app", "Simulate, export or drive the hardware.", "fpga"),
     "monitor": _Command("monitor.cli:app", "Measure an anycast service's quality.", "monitor"),
     "capacity": _Command("monitor.capacity_cli:capacity", "Plan cores for a rate.", "monitor"),
     "suggest": _Command("suggest.cli:app", "Suggest names for mistyped ones.", "suggest"),

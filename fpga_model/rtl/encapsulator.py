@@ -2,21 +2,33 @@
 
 from typing import Any
 
-from amaranth import Cat, Const, Module, Mux, Signal, Value, signed
+from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from hairpin.compiler.zone.rrset import OPT
 
+from .. import formats
 from ..geometry import Geometry
 from . import streams
-from .headers import EXTENDED_ERROR, FORMS, OPT_BYTES, Form, Position, header_words
-from .lanes import below, gate, masked, named, rotate_down, select
+from .headers import (
+    COOKIE,
+    COOKIE_BYTES,
+    COOKIE_VERSION,
+    EXTENDED_ERROR,
+    FORMS,
+    NSID,
+    OPT_BYTES,
+    Form,
+    Position,
+    header_words,
+)
+from .lanes import below, gate, masked, named, rotate_down, select, split, swap, wrapping
 from .memories import Queue, take
 from .stage import Stage, finish
 from .turner import Turner
 
-_OPT_LAST = OPT_BYTES + len(EXTENDED_ERROR) - 1
+_LONGEST_OPT = OPT_BYTES + 4 + COOKIE_BYTES + 4 + formats.MAX_NSID
 
 
 class Encapsulator(wiring.Component):
@@ -33,9 +45,11 @@ class Encapsulator(wiring.Component):
                 "frames": In(streams.held_frames(g)),
                 "replies": In(streams.replies()),
                 "bodies": In(streams.bodies(g)),
+                "cookies": In(streams.cookies()),
                 "answers": Out(streams.frames(g)),
                 "to_host": Out(streams.frames(g)),
                 "udp_size": In(16),
+                "nsid": In(formats.NSID),
             }
         )
 
@@ -65,24 +79,41 @@ class Encapsulator(wiring.Component):
             fields=Position(m, g.lanes, s0.word, s0.forms).place_bytes(_fields(reply)),
             body=gate(s0.in_body, rotate_down(self.bodies.p.data, s0.rotation)),
             spilled=spilled,
-            opt=Cat(reply.edns & (s0.opt_at == lane) for lane in range(-_OPT_LAST, g.lanes)),
-            explained=reply.explained,
-            dnssec=reply.dnssec,
+            opt=self._opt_word(m, s0),
             keep=Mux(s0.last, Cat(1, below(reply.last_byte[: g.lane_bits], g.lanes - 1)), -1),
         )
         s2 = s1.next()
         s2.hold("spill", gate(~s1.last, masked(s1.body, s1.spilled)), s1.valid)
-        opt = {2: Const(OPT, 8), 3: self.udp_size[8:], 4: self.udp_size[:8], 7: s1.dnssec << 7}
-        for at, byte in enumerate(bytes([len(EXTENDED_ERROR)]) + EXTENDED_ERROR, OPT_BYTES - 1):
-            opt[at] = gate(s1.explained, byte)
-        opt_word = Cat(
-            select((s1.opt[lane - at + _OPT_LAST], byte) for at, byte in opt.items())[:8]
-            for lane in range(g.lanes)
-        )
+        opt_word = rotate_down(s1.opt, s1.opt_rotation)
         body = masked(s1.body, ~s1.spilled) | gate(~s1.word[0], s2.spill)
         s2.load(data=masked(s1.query, s1.echoed) | s1.fields | body | opt_word)
         m.d.comb += answers.put(s2.valid, data=s2.data, keep=s2.keep, last=s2.last)
         return finish(m)
+
+    def _options(self, reply: Any) -> Value:
+        cookie = self.cookies.p
+        nsid = Cat(_constant(0, NSID, 0), self.nsid.length, self.nsid.data)
+        rest = gate(reply.explained, _constant(*EXTENDED_ERROR)) | gate(reply.nsid, nsid)
+        head, version = _constant(0, COOKIE, 0, COOKIE_BYTES), _constant(COOKIE_VERSION, 0, 0, 0)
+        signed = Cat(head, cookie.client, version, cookie.stamp, cookie.hash, rest)
+        return Mux(reply.signs, signed, rest)
+
+    def _opt_word(self, m: Module, s0: Stage) -> Value:
+        """The OPT's bytes that belong in this word, still in the lanes that they have within it."""
+        g, reply, size = self._geometry, s0.reply, swap(self.udp_size)
+        head = Cat(_constant(0, 0, OPT), size, Const(0, 23), reply.dnssec, Const(0, 16))
+        opt = Cat(head, reply.options, Const(0, 1), s0.options)
+        data = split(named(m, opt, "opt"))
+        return Cat(
+            (
+                Const(0, 8)
+                | select(
+                    (Mux(wraps, s0.opt_words[word + 1], s0.opt_words[word]), byte)
+                    for word, byte in enumerate(data[lane :: g.lanes])
+                )
+            )
+            for lane, wraps in enumerate(s0.opt_wraps)
+        )
 
     def _sequence(self, m: Module, frame: Any, answers: Queue, to_host: Queue) -> Stage:
         """Step through a frame until both the query is read and the reply is written."""
@@ -92,10 +123,14 @@ class Encapsulator(wiring.Component):
         passing, reading, writing, in_query, at_end, in_body, last = (Signal(name=n) for n in names)
         word, forms = Signal(header_words(g)), Signal(len(FORMS))
         query_left, reply_left = Signal(9 - g.lane_bits), Signal(11 - g.lane_bits)
-        opt_at, rotation = Signal(signed(12)), Signal(g.lane_bits)
+        rotation, opt_rotation = Signal(g.lane_bits), Signal(g.lane_bits)
+        body_left, opt_wraps = Signal(11 - g.lane_bits), Signal(g.lanes)
+        opt_words = Signal(g.words(_LONGEST_OPT) + 1)  # one-hot: words since the OPT's first
+        options = Signal(8 * (_LONGEST_OPT - OPT_BYTES), reset_less=True)
 
         idle = Signal(init=1)
         start = take(m, new, idle)
+        m.d.sync += self.cookies.ready.eq(start & new.p.signs)
         has_query, has_body = ~reading | frame.valid, ~in_body | bodies.valid
         step = named(m, answers.room & has_query & has_body, "step")
         m.d.comb += [
@@ -123,7 +158,11 @@ class Encapsulator(wiring.Component):
                 in_body.eq(answering & new.p.has_body & (query_words == 0)),
                 reply_left.eq(reply_words),
                 last.eq(reply_words == 0),
-                opt_at.eq(new.p.body_end),
+                options.eq(self._options(new.p)),
+                body_left.eq(new.p.body_end[g.lane_bits :]),
+                opt_words.eq(new.p.edns & (new.p.body_end[g.lane_bits :] == 0)),
+                opt_wraps.eq(wrapping(new.p.body_end[: g.lane_bits], g.lanes)),
+                opt_rotation.eq(-new.p.body_end[: g.lane_bits]),
                 rotation.eq(-new.p.question_end[: g.lane_bits]),
             ]
         with m.Elif(passing), m.If(to_host.claim & frame.p.last):
@@ -141,7 +180,8 @@ class Encapsulator(wiring.Component):
                 in_body.eq((ending & reply.has_body) | (in_body & ~bodies.p.last)),
                 reply_left.eq(reply_left - 1),
                 last.eq(reply_left == 1),
-                opt_at.eq(opt_at - g.lanes),
+                body_left.eq(body_left - 1),
+                opt_words.eq(Cat(reply.edns & (body_left == 1), opt_words)),
             ]
         return Stage(
             m,
@@ -153,9 +193,16 @@ class Encapsulator(wiring.Component):
             at_question_end=at_end,
             in_body=in_body,
             last=last,
-            opt_at=opt_at,
+            options=options,
+            opt_words=opt_words,
+            opt_wraps=opt_wraps,
+            opt_rotation=opt_rotation,
             rotation=rotation,
         )
+
+
+def _constant(*data: int) -> Value:
+    return Const(int.from_bytes(data, "little"), 8 * len(data))
 
 
 def _fields(reply: Any) -> Any:

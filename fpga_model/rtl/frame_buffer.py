@@ -10,7 +10,7 @@ from ..geometry import FRAME_BUFFER, MAX_FRAME, Geometry
 from . import streams
 from .memories import block_ram, read
 
-_IN_FLIGHT = 10  # words that may still come after `room` is found wanting
+_IN_FLIGHT = 16  # words that may still come after `room` is found wanting
 
 
 class FrameBuffer(wiring.Component):

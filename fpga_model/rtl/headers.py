@@ -11,6 +11,8 @@ from .lanes import either, named, select, split
 
 UDP = 17
 OPT_BYTES = 11
+NSID, COOKIE = 3, 10  # option codes
+COOKIE_BYTES, COOKIE_VERSION = 24, 1
 # RFC 8914: the option that a refusal with EDNS carries, "Not Authoritative".
 EXTENDED_ERROR = bytes((0, 15, 0, 2, 0, 20))
 

@@ -8,7 +8,7 @@ from amaranth.lib.memory import Memory
 from ..formats import Table, shapes
 from ..geometry import Geometry
 from ..hashing import cuts, mixed
-from .lanes import gate
+from .lanes import gate, named, split
 from .memories import read
 from .stage import Stage
 
@@ -44,13 +44,19 @@ class Index:
         s6 = s4.next().next(slot=layouts[Table.SLOTS].word(slot))
         self.pilot_reads.append(s1.valid & s1.probe)
         self.slot_reads.append(s4.valid & s4.probe)
-        return s6.next(hit=s6.probe & s6.slot.used & (s6.slot.tag == s6.hash[tag]))
+        # A slot's bits come from far apart, which leaves time for two levels of logic.
+        pairs = zip(split(s6.slot.tag, 4), split(s6.hash[tag], 4), strict=True)
+        s7 = s6.next(
+            agrees=Cat(s6.probe & s6.slot.used, *(ours == theirs for ours, theirs in pairs))
+        )
+        s7.define(hit=named(self._m, s7.agrees.all(), "hit"))
+        return s7
 
     def _read(self, table: Table, asking: Stage, stage: Stage, at: Value, writes: Any) -> Value:
         m, memory = self._m, self._tables[table]
         if writes is None:
             stage.load(address=at)
-            return read(m, memory, stage.address, stage.probe)
+            return read(m, memory, stage.address)
         waiting, writing = Signal(name=f"{table.name.lower()}_waiting"), Signal()
         stage.load(address=Mux(asking.probe, at, writes.address[: len(at)]))
         m.d.sync += [
@@ -60,4 +66,4 @@ class Index:
         self.waiting.append(waiting)
         port = memory.write_port()
         m.d.comb += [port.en.eq(writing), port.addr.eq(stage.address), port.data.eq(writes.data)]
-        return read(m, memory, stage.address, stage.probe & ~writing)
+        return read(m, memory, stage.address, ~writing)

@@ -76,6 +76,11 @@ def rotate_down(word: Value, lanes: Value) -> Value:
     return Cat(word, word).bit_select(Cat(Const(0, 3), lanes), len(word))
 
 
+def wrapping(lane: Value, lanes: int) -> Value:
+    """For bytes that start in `lane`: which of the first `lanes` fall in the next word."""
+    return Cat(one_of(lane, range(lanes - byte, lanes)) for byte in range(lanes))
+
+
 def several(mask: Value) -> Value:
     return either(mask[lane] & mask[:lane].any() for lane in range(1, len(mask)))
 

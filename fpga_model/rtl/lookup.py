@@ -36,6 +36,7 @@ class Lookup(wiring.Component):
                 "key_words": In(streams.key_words(g)),
                 "keys": In(streams.keys(g)),
                 "matches": Out(streams.matches(g)),
+                "searches": Out(streams.searches(g)),
                 "writes": In(streams.table_writes(g)),
                 "write_waiting": Out(1),
                 "pilot_reads": Out(2),
@@ -57,6 +58,7 @@ class Lookup(wiring.Component):
         wiring.connect(m, asked.out, matcher.asked)
         wiring.connect(m, enclosers.out, matcher.enclosers)
         wiring.connect(m, matcher.matches, wiring.flipped(self.matches))
+        wiring.connect(m, matcher.searches, wiring.flipped(self.searches))
         attach(m, self.tables[Table.DEPTH], Table.DEPTH, self.writes)
         index, suffixes = Index(m, g, self.tables), Suffixes(m, g, self.key_words)
 

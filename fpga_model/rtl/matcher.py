@@ -9,7 +9,7 @@ from amaranth.lib.wiring import In, Out
 
 from hairpin.compiler.zone.rrset import ANY
 
-from ..formats import MAX_LISTED, Table, Verdict, shapes
+from ..formats import MAX_LISTED, SEARCH, Table, Verdict, shapes
 from ..geometry import Geometry, bits_for
 from . import streams
 from .lanes import below, gate, masked, split
@@ -55,6 +55,7 @@ class Matcher(wiring.Component):
                 "asked": In(stream.Signature(asking(g))),
                 "enclosers": In(stream.Signature(finding(g))),
                 "matches": Out(streams.matches(g)),
+                "searches": Out(streams.searches(g)),
                 "writes": In(streams.table_writes(g)),
                 "record_read": Out(1),
             }
@@ -76,8 +77,8 @@ class Matcher(wiring.Component):
         s1 = self._sequence(m, out)
         m.d.comb += self.record_read.eq(s1.valid & s1.first & s1.hit)
 
-        name = read(m, self.tables[Table.NAMES], s1.name_at, s1.comparing)
-        entry = read(m, self.tables[Table.ENTRIES], s1.entry_at, s1.listing)
+        name = read(m, self.tables[Table.NAMES], s1.name_at)
+        entry = read(m, self.tables[Table.ENTRIES], s1.entry_at)
         s2 = s1.next(every=s1.type == ANY)
         s3 = s2.next(
             ours=layouts[Table.NAMES].word(name),
@@ -132,8 +133,8 @@ class Matcher(wiring.Component):
                 first.eq(1),
                 query.eq(asked.p),
                 found.eq(chosen),
-                comparing.eq(start & chosen.hit),
-                listing.eq(start & entries.any()),
+                comparing.eq(chosen.hit),
+                listing.eq(entries.any()),
                 number.eq(0),
                 words_left.eq(chosen.span[g.lane_bits :]),
                 entries_left.eq(entries),
@@ -173,6 +174,12 @@ class Matcher(wiring.Component):
     def _conclude(self, m: Module, end: Stage, out: Queue) -> None:
         template = out.item.template
         m.d.comb += out.put(end.valid & end.last, zone=end.zone)
+        told = end.next(valid=out.push, verdict=template.verdict)
+        m.d.comb += [
+            self.searches.valid.eq(told.valid & (told.verdict == SEARCH)),
+            self.searches.p.ticket.eq(told.ticket),
+            self.searches.p.span.eq(told.span),
+        ]
         with m.If(~end.query):
             m.d.comb += template.verdict.eq(Verdict.HOST_OTHER)
         with m.Elif(~end.hit):

@@ -14,13 +14,17 @@ from .lanes import named
 
 TABLE_ATTRIBUTE = "hairpin_table"
 # The large tables lie across the chip, so a write is relayed from each to the next.
-_RELAYS = {Table.NAMES: 1, Table.ENTRIES: 2, Table.TEMPLATES: 3}
+_RELAYS = {Table.NAMES: 1, Table.ENTRIES: 2, Table.TEMPLATES: 3, Table.GAPS: 3, Table.CUTS: 3}
 
 
 def block_ram(shape: Any, depth: int, **attributes: str) -> Memory:
     # Nothing reads a word in the cycle that writes it. Saying so spares the bypass logic that
     # Yosys would put round the RAM.
     return Memory(shape=shape, depth=depth, init=[], attrs={"no_rw_check": 1, **attributes})
+
+
+def small_ram(shape: Any, depth: int) -> Memory:
+    return Memory(shape=shape, depth=depth, init=[], attrs={"ram_style": "distributed"})
 
 
 def table_memory(geometry: Geometry, table: Table) -> Memory:
@@ -70,14 +74,15 @@ class Queue(wiring.Component):
 
     The producer raises `claim` for each item as it starts on it, which it may do while `room`
     is high, and `push` when the item is ready. So back-pressure crosses one register, however
-    long the pipeline is.
+    long the pipeline is. It may `refund` a claim, and make `late` more after `room` falls.
     """
 
-    def __init__(self, layout: StructLayout, depth: int = 16) -> None:
-        self._depth = depth
+    def __init__(self, layout: StructLayout, depth: int = 16, late: int = 0) -> None:
+        self._depth, self._late = depth, late
         super().__init__(
             {
                 "claim": In(1),
+                "refund": In(1),
                 "room": Out(1),
                 "push": In(1),
                 "item": In(layout),
@@ -86,9 +91,9 @@ class Queue(wiring.Component):
         )
 
     @classmethod
-    def into(cls, m: Module, name: str, output: Any, depth: int = 16) -> "Queue":
+    def into(cls, m: Module, name: str, output: Any, depth: int = 16, late: int = 0) -> "Queue":
         """A queue in `m` that drives one of the component's output streams."""
-        m.submodules[name] = queue = cls(output.payload.shape(), depth)
+        m.submodules[name] = queue = cls(output.payload.shape(), depth, late)
         wiring.connect(m, queue.out, wiring.flipped(output))
         return queue
 
@@ -99,11 +104,9 @@ class Queue(wiring.Component):
     def elaborate(self, platform: Any) -> Module:
         m = Module()
         item, out = self.item.as_value(), self.out
-        m.submodules.items = items = Memory(
-            shape=len(item), depth=self._depth, init=[], attrs={"ram_style": "distributed"}
-        )
+        m.submodules.items = items = small_ram(len(item), self._depth)
         head, tail = Signal(range(self._depth)), Signal(range(self._depth))
-        empty = Signal(init=1)
+        empty, second = Signal(init=1), Signal.like(head, init=1)
         port = items.write_port()
         m.d.comb += [port.en.eq(self.push), port.addr.eq(tail), port.data.eq(item)]
         oldest = peek(m, items, head)
@@ -112,21 +115,24 @@ class Queue(wiring.Component):
         m.d.comb += out.payload.eq(payload)
         with m.If(self.push):
             m.d.sync += tail.eq(tail + 1)
-        with m.If(~out.valid | out.ready):
+        advance = ~out.valid | out.ready
+        with m.If(advance):
             m.d.sync += [payload.eq(Mux(empty, item, oldest)), out.valid.eq(~empty | self.push)]
-            with m.If(~empty | self.push):
-                m.d.sync += head.eq(head + 1)
-            with m.If(~self.push & ((head + 1)[: len(head)] == tail)):
-                m.d.sync += empty.eq(1)
-        with m.Elif(self.push):
-            m.d.sync += empty.eq(0)
+        with m.If(advance | empty):
+            following = Mux(empty, tail, second)
+            m.d.sync += [head.eq(following), second.eq(following + 1)]
+        m.d.sync += empty.eq(
+            (advance & empty) | (~self.push & (empty | (advance & (second == tail))))
+        )
 
         # A claim takes three cycles to lower `room`, so that many places are kept back.
-        claimed, freed, owed = Signal(), Signal(), Signal(range(self._depth + 1))
+        change, owed = Signal(range(-2, 2)), Signal(range(self._depth + 1))
+        claimed, freed = Signal(), Signal(2)
+        m.d.comb += change.eq(claimed - freed)
         m.d.sync += [
             claimed.eq(self.claim),
-            freed.eq(out.valid & out.ready),
-            owed.eq(owed + claimed - freed),
-            self.room.eq(owed < self._depth - 3),
+            freed.eq((out.valid & out.ready) + self.refund),
+            owed.eq(owed + change),
+            self.room.eq(owed < self._depth - 3 - self._late),
         ]
         return m

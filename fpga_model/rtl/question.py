@@ -53,23 +53,23 @@ def align(g: Geometry, s4: Stage, s5: Stage, s6: Stage) -> None:
         s6.hold(f"tail{byte}", rotated[at], present & here)
 
 
-def read_tail(s6: Stage, s7: Stage, s8: Stage, s9: Stage) -> None:
-    """Check the type, class and OPT, and work out how much room a reply's records have."""
+def read_tail(s6: Stage, s7: Stage, s8: Stage) -> None:
+    """Check the type, class and OPT, and find the `limit` on a reply's length."""
     tail = Cat(getattr(s6, f"tail{byte}") for byte in range(_TAIL))
     qtype, qclass, opt = swap(tail[:16]), swap(tail[16:32]), tail[32:]
     size = swap(opt[24:40])
     meta = (qtype == OPT) | ((qtype[3:] == ANY >> 3) & one_of(qtype[:3], range(1, 7)))  # 249 to 254
-    bare_opt = (opt[:8] == 0) & (swap(opt[8:24]) == OPT) & (opt[48:56] == 0) & (opt[72:] == 0)
+    our_opt = (opt[:8] == 0) & (swap(opt[8:24]) == OPT) & (opt[48:56] == 0) & (opt[72:80] == 0)
     s7.load(
         type=qtype,
         dnssec=s6.edns & opt[63],
-        checks=Cat(s6.addressed, qclass == 1, ~meta, ~s6.edns | bare_opt),
+        checks=Cat(s6.addressed, qclass == 1, ~meta, ~s6.edns | our_opt),
+        measured=~s6.edns | (opt[80:] == s6.options),
         offered=Mux(s6.edns & size[9:].any(), Mux(size[11:].any(), 2047, size[:11]), 512),
     )
-    s8.load(plain=s7.checks.all(), limit=Mux(s7.offered < s7.limit, s7.offered, s7.limit))
-    # The reply has the query's own header, question and OPT.
-    s8.load(message=(s7.udp_length - 8)[:9])
-    s9.load(spare=(s8.limit - s8.message)[:11])
+    s8.load(
+        plain=s7.checks.all() & s7.measured, limit=Mux(s7.offered < s7.limit, s7.offered, s7.limit)
+    )
 
 
 def hash_name(g: Geometry, s6: Stage, s7: Stage, s8: Stage, s9: Stage) -> None:
@@ -134,8 +134,15 @@ def find_labels(m: Module, g: Geometry, stages: list[Stage], lengths: Value) -> 
     fault = (s10.starts & s10.faulty).any() | (s10.foot & ~s10.starts[-1])
     s11.load(suffixes=s10.starts & s10.lengths & ~s10.whole)
     s11.fold("malformed", 1, lambda old: fault | (old & ~s10.head), s10.in_name)
-    s11.fold("labels", 8, lambda old: gate(~s10.head, old) + total(s10.starts), s10.in_name)
+    s11.fold("labels", 8, lambda old: gate(~s10.head, old) + _count(s10.starts), s10.in_name)
     s11.hold("plausible", (s10.whole & s10.lengths).any(), s10.in_name & s10.head)
+
+
+def _count(starts: Value) -> Value:
+    """Labels never start side by side, so one lookup table counts those in eight lanes."""
+    fours = split(Cat(pair.any() for pair in split(starts, 2)), 4)
+    ones = [[n for n in range(16) if n.bit_count() >> bit & 1] for bit in range(3)]
+    return total(Cat(one_of(four, members) for members in ones) for four in fours)
 
 
 def _choose(values: list[Value], index: Value) -> Value:

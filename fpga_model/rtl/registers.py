@@ -2,22 +2,24 @@
 
 from typing import Any
 
-from amaranth import Cat, Const, Module, Signal, Value
+from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from ..formats import (
+    ADDRESS_STRIDE,
     COMMIT_TABLE_SHIFT,
     COUNTERS,
+    ENTRANCE_STRIDE,
     IDENTITY,
-    LISTENER,
-    LISTENER_STRIDE,
     Register,
     Table,
+    design_number,
 )
 from ..geometry import Geometry
 from . import streams
 from .lanes import either, gate, select, split
+from .memories import attach, peek, table_memory
 from .stage import Stage, finish
 
 BUS = {
@@ -40,14 +42,11 @@ class Registers(wiring.Component):
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = g = geometry
+        self.tables = {Table.STAMPS: table_memory(g, Table.STAMPS)}
         super().__init__(
             {
                 **BUS,
-                "enable": Out(1),
-                "lossless": Out(1),
-                "live": Out(1),
-                "udp_size": Out(16),
-                "listeners": Out(LISTENER).array(g.listeners),
+                "settings": Out(streams.settings(g)),
                 "writes": Out(streams.table_writes(g)),
                 "write_waiting": In(1),
                 "entered": In(2),
@@ -73,35 +72,72 @@ class Registers(wiring.Component):
         busy = either(stage.valid for stage in (s0, s1, s2, s3))
         m.d.sync += self.ready.eq(~busy & ~self.write_waiting)
 
+        out = self.settings
+        # The tables outlast a reset, so the choice between their banks must too.
+        live, fenced = Signal(reset_less=True), Signal()
+        attach(m, self.tables[Table.STAMPS], Table.STAMPS, self.writes)
+        stamp = Stage(m).next(stamp=peek(m, self.tables[Table.STAMPS], live)).stamp
+        m.d.comb += out.live.eq(live)
         settings = {
-            Register.CONTROL: Cat(self.enable, self.lossless),
-            Register.LIVE: self.live,
-            Register.UDP_SIZE: self.udp_size,
+            Register.CONTROL: out.control.as_value(),
+            Register.LIVE: live,
+            Register.UDP_SIZE: out.udp_size,
+            **self._keep_time(m),
         }
         writable: dict[int, Value] = {int(at): value for at, value in settings.items()}
         writable[Register.COMMIT] = self.writes.address
         writable |= enumerate(split(self.writes.data, 32), Register.DATA)
-        for number, listener in enumerate(self.listeners):
-            start = Register.LISTENERS + number * LISTENER_STRIDE
-            writable |= enumerate(split(listener.as_value(), 32), start)
-        s2.load(chosen=gate(s1.valid & s1.write, Cat(s1.address == at for at in writable)))
-        chosen = dict(zip(writable, s2.chosen, strict=True))
+        writable |= enumerate(split(out.secret, 32), Register.SECRET)
+        writable |= enumerate(split(out.nsid.as_value(), 32), Register.NSID)
+        for start, stride, entries in (
+            (Register.LISTENERS, ADDRESS_STRIDE, out.listeners),
+            (Register.BARRED, ADDRESS_STRIDE, out.barred),
+            (Register.ENTRANCES, ENTRANCE_STRIDE, out.entrances),
+        ):
+            for number, entry in enumerate(entries):
+                writable |= enumerate(split(entry.as_value(), 32), start + number * stride)
+
+        def written(at: int) -> Value:
+            allowed = ~fenced if at in (Register.COMMIT, Register.LIVE) else 1
+            return s1.valid & s1.write & (s1.address == at) & allowed
+
+        s2.load(written=Cat(map(written, writable)), fence=written(Register.FENCE))
+        chosen = dict(zip(writable, s2.written, strict=True))
         for at, register in writable.items():
-            with m.If(s2.valid & chosen[at]):
+            with m.If(chosen[at]):
                 m.d.sync += register.eq(s2.data)
         table = Cat(s2.data[COMMIT_TABLE_SHIFT:] == number for number in Table)
-        m.d.sync += self.writes.strobe.eq(gate(s2.valid & chosen[Register.COMMIT], table))
+        m.d.sync += self.writes.strobe.eq(gate(chosen[Register.COMMIT], table))
+        s4.load(differs=Cat(a != b for a, b in zip(split(s3.data), split(stamp), strict=True)))
+        with m.If(s4.valid & s4.fence):
+            m.d.sync += fenced.eq(s4.differs.any())
 
         readable: dict[int, Value] = {int(at): value for at, value in settings.items()}
+        readable[Register.STAMP], readable[Register.FENCE] = stamp, fenced
+        readable[Register.DESIGN] = Const(design_number(self._geometry), 32)
         readable[Register.IDENTITY] = Const(IDENTITY, 32)
         readable[Register.DRAINING] = self._draining(m)
         readable |= enumerate(self._counters(m), Register.COUNTERS)
         s2.load(wanted=Cat(s1.address == at for at in readable))
         choices = list(zip(s2.wanted, readable.values(), strict=True))
-        s3.load(**{f"part{part}": select(choices[part::4]) for part in range(4)})
-        s4.load(value=either(getattr(s3, f"part{part}") for part in range(4)))
+        s3.load(**{f"part{part}": select(choices[part::8]) for part in range(8)})
+        s4.load(value=either(getattr(s3, f"part{part}") for part in range(8)))
         m.d.comb += [self.rdata.eq(s4.value), self.rvalid.eq(s4.valid & ~s4.write)]
         return finish(m)
+
+    def _keep_time(self, m: Module) -> dict[Register, Value]:
+        """Count seconds, unless HERTZ is zero, and stop answering at EXPIRES, unless that is."""
+        out, hertz, expires = self.settings, Signal(30), Signal(32)
+        left, tick, expired = Signal(31), Signal(), Signal()
+        m.d.sync += [
+            left.eq(Mux(left[-1], hertz, left) - Mux(left[-1], 2, 1)),
+            tick.eq(left[-1] & hertz.any()),
+            expired.eq(expires.any() & (out.now >= expires)),
+        ]
+        with m.If(tick):
+            m.d.sync += out.now.eq(out.now + 1)
+        m.d.comb += out.answering.eq(out.control.enable & ~expired)
+        return {Register.CLOCK: out.now, Register.HERTZ: hertz, Register.EXPIRES: expires}
 
     def _draining(self, m: Module) -> Value:
         """Whether any frame may still read the bank that is not live."""
@@ -113,7 +149,7 @@ class Registers(wiring.Component):
                 count.eq(count + change),
             ]
         draining = Signal()
-        m.d.sync += draining.eq(select(zip((self.live, ~self.live), readers, strict=True)).any())
+        m.d.sync += draining.eq(Mux(self.settings.live, *readers).any())
         return draining
 
     def _counters(self, m: Module) -> list[Value]:

@@ -11,6 +11,9 @@ from amaranth import Module, Signal, Value
 # A register may first be read under an `If`, yet must load regardless. So loads wait here.
 _LOADS: WeakKeyDictionary[Module, list[tuple[Any, Any]]] = WeakKeyDictionary()
 
+# Only what starts or counts work is cleared by a reset. All else is ignored without it.
+_RESET = ("valid", "claimed", "search", "shorten", "again", "ended", "written")
+
 
 def finish(m: Module) -> Module:
     """End a module that has Stages."""
@@ -67,6 +70,6 @@ class Stage:
 
     def fold(self, name: str, shape: Any, update: Callable[[Any], Any], when: Any) -> None:
         """Add a register that becomes `update(itself)` on `when`."""
-        register = Signal(shape, name=f"{name}_{self._number}", reset_less=name != "valid")
+        register = Signal(shape, name=f"{name}_{self._number}", reset_less=name not in _RESET)
         self._loads.append(((self._enable, when), register.eq(update(register))))
         self._values[name] = register

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import pytest
 from scapy.layers.dns import DNS, DNSQR
@@ -65,7 +67,7 @@ def test_verilog_writes_every_file_that_the_design_reads(fpga, tmp_path):
     assert not fpga("verilog zone --address 192.0.2.53 --update next -o out").exit_code
     out = tmp_path / "out"
     design = (out / "hairpin.v").read_text()
-    assert design.count("$readmemh") == len(list(out.glob("*.hex"))) == 8
+    assert design.count("$readmemh") == len(list(out.glob("*.hex"))) == 11
     assert all(f'$readmemh("{image.name}"' in design for image in out.glob("*.hex"))
     assert "write 80 350200c0\n" in (out / "setup.txt").read_text()
     assert (out / "update.txt").read_text().endswith("write 02 00000001\n")
@@ -73,6 +75,32 @@ def test_verilog_writes_every_file_that_the_design_reads(fpga, tmp_path):
     (out / "setup.txt").write_text("the user's notes")
     assert not fpga("verilog next -o out").exit_code
     assert [path.name for path in out.glob("*.txt")] == ["setup.txt"]
+
+
+@pytest.mark.usefixtures("verilator")
+def test_updates_follow_each_other_and_a_script_for_another_state_is_refused(fpga, monkeypatch):
+    shutil.copytree(Path(__file__).with_name("zones"), ".", dirs_exist_ok=True)
+    monkeypatch.setattr("hairpin.fpga_model.verilog.to_verilog", lambda geometry: "")  # it is slow
+    for line in (
+        "verilog version-1.zone --update version-2.zone -o one",
+        "verilog version-2.zone --update version-3.zone -o two",
+    ):
+        assert not fpga(line).exit_code
+    assert fpga("update one version-3.zone").stdout == "one/update-2.txt\n"
+    names = ("www", "a", "b")
+    asked = [LINK / V4 / UDP(sport=4000) / DNS(qd=DNSQR(qname=f"{n}.example.org")) for n in names]
+    wrpcap("in.pcap", list(map(bytes, asked)) * 150, linktype=1)
+    start = "simulate version-1.zone --address 192.0.2.53 --in in.pcap --script one/update.txt"
+    assert not fpga(f"{start} --script one/update-2.txt --out o").exit_code
+    addresses = [packet[DNS].an[0].rdata for packet in rdpcap("o")[-3:]]
+    assert addresses == ["192.0.2.1", "192.0.2.2", "192.0.2.3"]
+    refused = fpga(f"{start} --script two/update.txt")
+    assert refused.exit_code == 1 and "does not hold the version" in refused.stderr
+
+    Path("blank").write_bytes(bytes(4096))
+    refused = fpga("run one/update.txt --device blank --offset 0x400")
+    assert refused.exit_code == 1 and "not Hairpin's design" in refused.stderr
+    assert not any(Path("blank").read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -91,6 +119,13 @@ def test_verilog_writes_every_file_that_the_design_reads(fpga, tmp_path):
         ("simulate zone --address 192.0.2.1:0", 2, "not a port"),
         ("simulate zone --width 96", 2, "one of 64, 128"),
         ("simulate zone --slots 1000", 2, "power of two"),
+        ("simulate zone --mac 02:00:00:00:00:01@4095", 2, "not a MAC"),
+        ("simulate zone --own 10.0.0.1/8", 2, "host bits"),
+        ("simulate zone --cookie-secret zone", 1, "32 hexadecimal digits"),
+        ("simulate zone --script zone", 1, "not a register script in format 2"),
+        ("update . zone", 1, "has no state.json"),
+        ("follow . example.org --server ::1", 2, "either --device or --simulate"),
+        ("follow . example.org --server ::1 --device zone", 2, "needs --address and --mac"),
         ("simulate zone --clock nan", 2, "--clock"),
     ],
 )

@@ -1,15 +1,16 @@
 import random
+from dataclasses import replace
 
 import pytest
 
 from hairpin.compiler.zone.name import from_text
+from hairpin.fpga_model.accesses import AwaitZero, Get, Put
 from hairpin.fpga_model.bench import Traffic, simulate
-from hairpin.fpga_model.driver import AwaitZero, Get, Put, Settings
 from hairpin.fpga_model.formats import DROPS, IDENTITY, Register
 from hairpin.fpga_model.geometry import MAX_FRAME
 from hairpin.fpga_model.peers import Damaged, Pace
 from hairpin.fpga_model.workload import frame, query
-from support.fpga_frames import SETTINGS, V4, FrameMaker, message_of
+from support.fpga_frames import NOW, SETTINGS, V4, FrameMaker, message_of
 from support.fpga_reference import check_envelope, rough
 
 pytestmark = pytest.mark.usefixtures("verilator")
@@ -50,8 +51,8 @@ def test_behind_a_mac_that_cannot_wait_whole_frames_are_dropped(zones, tables, e
         AwaitZero(Register.DRAINING),
     ]
     slow = Pace(pause=0.01, longest_pause=100)
-    traffic = Traffic(frames, accesses=accesses, tx=slow, host=slow)
-    run = simulate(tables, Settings(SETTINGS.listeners, lossless=False), traffic)
+    traffic = Traffic(frames, accesses=accesses, tx=slow, host=slow, now=NOW)
+    run = simulate(tables, replace(SETTINGS, lossless=False), traffic)
 
     counters = run.counters
     assert set(run.values) == {IDENTITY}

@@ -17,34 +17,31 @@ from hairpin.fpga_model.tables import Tables
 from hairpin.fpga_model.workload import frame, query
 from support.fpga_frames import SETTINGS, V4, message_of
 from support.fpga_reference import check_envelope, contents_of, reference
-from support.fpga_zones import HEAD, large_text
-
-NAMES = ("text", "even", "x.odd", "missing", "x.cut", "a.b.c.d.e.grows")
+from support.fpga_zones import CHANGING_NAMES, HEAD, changing_text, large_text
 
 
 def version(serial):
-    """Each version changes every answer to NAMES, and with it lengths, depth and pointers."""
-    text = HEAD.format(origin="example.org.", serial=serial) + "ns A 192.0.2.1\n"
-    text += f"text TXT {f'v{serial}' * (5 + serial * 7 % 11)}\ncut NS ns{serial}.example.net.\n"
-    text += f"*.odd TXT v{serial}\n" if serial % 2 else f"even TXT v{serial}\n"
-    text += f"{'.'.join('abcde'[serial % 5 :])}.grows TXT v{serial}\n"
-    return [parse_zone(text).zone]
+    return [parse_zone(changing_text(serial)).zone]
 
 
 def updates(tables, versions):
     for zones in versions:
-        tables, writes = tables.updated(contents_of(zones))
-        yield from driver.update(tables.geometry, writes, tables.bank)
+        after, writes = tables.updated(contents_of(zones))
+        yield from driver.update(tables, writes)
+        tables = after
 
 
 @pytest.mark.usefixtures("verilator")
 def test_each_answer_comes_whole_from_the_version_live_when_its_query_began():
     versions = [version(serial) for serial in range(1, 14)]
     tables = Tables.build(contents_of(versions[0]), Geometry())
-    asked = [frame(query(from_text(f"{name}.example.org"), 16, 7, 1232), V4) for name in NAMES]
+    asked = [
+        frame(query(from_text(f"{name}.example.org"), 16, 7, 1232), V4) for name in CHANGING_NAMES
+    ]
     answers = []
-    for zones in versions:
-        with reference(zones) as expected:
+    with reference(versions[0]) as expected:
+        for zones in versions:
+            expected.show(zones)
             answers.append({each: expected.message(each) for each in asked})
 
     # Pauses outlast an update, so old queries are still inside when the next one would start.
@@ -55,7 +52,7 @@ def test_each_answer_comes_whole_from_the_version_live_when_its_query_began():
     flips = [cycle for cycle, access in run.accesses if access.address == Register.LIVE]
     seen = set()
     for sent, reply in zip(run.sent, run.wire, strict=True):
-        live = bisect_left(flips, sent.first - 2)  # a register write takes effect in 3 cycles
+        live = bisect_left(flips, sent.first + 3)  # a write takes 3 cycles, and a frame 5, to meet
         assert message_of(reply.frame) == answers[live][sent.frame]
         check_envelope(sent.frame, reply.frame)
         seen.add(live)

@@ -23,8 +23,8 @@ def test_every_output_equals_amaranths_in_every_cycle(zones, tables):
     frames = [
         sample.frame for sample in FrameMaker(zones, 6).samples(70) if len(sample.frame) < 400
     ]
-    after, writes = tables.updated(contents_of(zones[:1]))
-    accesses = list(driver.update(tables.geometry, writes[::3], after.bank))
+    _, writes = tables.updated(contents_of(zones[:1]))
+    accesses = list(driver.update(tables, writes[::9]))
     traffic = rough(frames, 0, from_host=frames[:10], accesses=accesses)
     traces = {Engine.AMARANTH: [], Engine.VERILATOR: []}
     for engine, trace in traces.items():

@@ -1,17 +1,24 @@
 """Random frames for the FPGA: plain queries, and each way of not quite being one."""
 
 import random
-import struct
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
+from hairpin.bpf.path import renew_cookie
 from hairpin.compiler.zone.name import labels, suffixes
-from hairpin.fpga_model.driver import Settings
 from hairpin.fpga_model.peers import Damaged
+from hairpin.fpga_model.settings import Entrance, Settings
 from hairpin.fpga_model.workload import checksum, frame, query
 
 V4, V6 = ip_address("192.0.2.53"), ip_address("2001:db8::53")
-SETTINGS = Settings(((V4, 53), (V6, 5353)))
+MAC, NOW = bytes.fromhex("020000000001"), 1_800_000_000
+SETTINGS = Settings(
+    ((V4, 53), (V6, 5353)),
+    entrances=(Entrance(MAC), Entrance(MAC, 7), Entrance(MAC, 0xABC)),
+    barred=tuple(map(ip_network, ("192.0.2.255", "10.0.0.0/8", "2001:db8::1"))),
+    cookie_secret=bytes(range(16)),
+    nsid=b"ns1.example.org",
+)
 _TYPES = (1, 1, 2, 5, 6, 15, 16, 28, 33, 43, 46, 47, 48, 255, 0, 200, 65280)
 _SIZES = (None, None, 0, 511, 512, 513, 600, 1232, 1232, 1400, 4096, 65535)
 
@@ -35,6 +42,32 @@ def message_of(data):
     return data[udp + 8 : udp + int.from_bytes(data[udp + 4 : udp + 6])]
 
 
+def source_of(data):
+    udp = udp_start(data)
+    size = 4 if udp - ip_start(data) == 20 else 16
+    return ip_address(bytes(data[udp - 2 * size : udp - size]))
+
+
+def with_checksums(data):
+    """The frame with both of its checksums mended."""
+    data, ip, udp = bytearray(data), ip_start(data), udp_start(data)
+    if udp - ip == 20:
+        data[ip + 10 : ip + 12] = checksum(data[ip : ip + 10] + data[ip + 12 : udp])
+    addresses = data[udp - (8 if udp - ip == 20 else 32) : udp]
+    pseudo = addresses + b"\0\x11" + data[udp + 4 : udp + 6]
+    data[udp + 6 : udp + 8] = checksum(pseudo + data[udp : udp + 6] + message_of(data))
+    return bytes(data)
+
+
+def from_source(data, source):
+    udp, size = udp_start(data), len(source.packed)
+    return with_checksums(data[: udp - 2 * size] + source.packed + data[udp - size :])
+
+
+def server_cookie(client_part, client, age):
+    return renew_cookie(client_part, client, [SETTINGS.cookie_secret], NOW - age)
+
+
 class FrameMaker:
     def __init__(self, zones, seed):
         self._random = random.Random(seed)
@@ -44,18 +77,23 @@ class FrameMaker:
         return [self.plain() if self._random.random() < 0.7 else self.odd() for _ in range(count)]
 
     def plain(self):
-        return Sample(self._frame(self._query()), True)
+        client = self._client()
+        return Sample(self._frame(self._query(self._options(client)), client), True)
 
     def odd(self):
         r = self._random
-        data, message = bytearray(self.plain().frame), bytearray(self._query())
+        data, message = bytearray(self.plain().frame), bytearray(self._query(self._options(V4)))
         match r.randrange(9):
             case 0:  # a runt, or cut anywhere
                 return Sample(bytes(data[: r.randrange(1, len(data))]), False)
             case 1 | 2:
-                data[r.randrange(udp_start(data) + 20)] ^= 1 << r.randrange(8)
+                at = r.randrange(r.choice((udp_start(data) + 20, len(data))))
+                data[at] ^= 1 << r.randrange(8)
+                if at >= ip_start(data) + 1 and r.random() < 0.6:
+                    data = with_checksums(data)
             case 3:
                 data[r.randrange(udp_start(data) + 20)] = r.choice((0, 127, 224, 255))
+                data = with_checksums(data)
             case 4:
                 message[r.randrange(12, len(message))] = r.choice((0, 1, 63, 64, 192, 252))
                 data = self._frame(bytes(message))
@@ -73,10 +111,13 @@ class FrameMaker:
     def _special(self, data):
         r, ip, udp = self._random, ip_start(data), udp_start(data)
         size = 4 if udp - ip == 20 else 16
-        cookie = query(b"\0", 2, 1, 1232)[:-2] + struct.pack("!3H", 12, 10, 8) + r.randbytes(8)
+        cookie = r.randbytes(r.choice((0, 7, 9, 15, 41, 72)))
+        forged = server_cookie(r.randbytes(8), V4, 5)
+        many = [(r.choice((3, 10, 12)), bytes(8))] * r.randint(4, 9)
         return r.choice(
             (
-                self._frame(cookie),
+                *(self._frame(self._query([(10, each)])) for each in (cookie, forged)),
+                self._frame(self._query(r.choice((many, [(12, bytes(r.randint(240, 600)))])))),
                 self._frame(query((b"\x3f" + b"a" * 63) * 3 + b"\x3e" + b"a" * 62 + b"\0", 1, 1)),
                 self._frame(query(r.choice(self._known)[0], r.choice((41, *range(249, 255))), 1)),
                 data[:12] + b"\x88\xa8\0\1\x81\0\0\2" + data[ip - 2 :],
@@ -108,26 +149,53 @@ class FrameMaker:
         name = bytes(r.choice((byte, bytes([byte]).swapcase()[0])) for byte in name)
         return name, rtype if r.random() < 0.6 else r.choice(_TYPES)
 
-    def _query(self):
+    def _client(self):
+        r = self._random
+        if r.random() < 0.5:
+            return ip_address(bytes([r.randint(128, 191)]) + r.randbytes(3))
+        return ip_address(b"\x20\1" + r.randbytes(14))
+
+    def _options(self, client):
+        r = self._random
+        age = r.choice((0, 1800, 1801, 3601, -300, -301, r.randint(-5000, 5000), r.getrandbits(30)))
+        cookies = (
+            r.randbytes(8),
+            server_cookie(r.randbytes(8), client, age),
+            r.randbytes(8) + b"\2" + r.randbytes(r.choice((15, r.randint(7, 31)))),
+        )
+        kinds = (
+            *((10, cookie) for cookie in cookies),
+            (8, b"\0\1\x18\0" + r.randbytes(3)),
+            (3, b""),
+            (r.choice((12, 14, 0x0A00, 0x010A)), r.randbytes(r.randint(0, 40))),
+        )
+        return r.choices(kinds, k=r.choice((0, 0, 0, 0, 1, 1, 2, 3)))
+
+    def _query(self, options):
         r = self._random
         size = r.choice(_SIZES) if r.random() < 0.9 else r.randint(480, 1500)
-        message = bytearray(query(*self._name(), r.getrandbits(16), size, r.random() < 0.5))
+        message = bytearray(
+            query(*self._name(), r.getrandbits(16), size, r.random() < 0.5, options)
+        )
         message[2:4] = (r.getrandbits(11) & r.getrandbits(11)).to_bytes(2)
         if size is not None:
-            message[-3] = r.choice((0, r.getrandbits(8)))  # unknown EDNS flags
+            message[-3 - sum(4 + len(data) for _, data in options)] = r.choice(
+                (0, r.getrandbits(8))
+            )  # unknown EDNS flags
         return bytes(message)
 
-    def _frame(self, message):
-        r = self._random
-        vlan = r.choice((None, None, r.getrandbits(16)))
-        data = bytearray(frame(message, *r.choice(SETTINGS.listeners), r.randint(1, 65535), vlan))
+    def _frame(self, message, client=None):
+        r, client = self._random, client or self._client()
+        vlan = r.choice((None, None, r.choice((7, 0xABC)) | r.getrandbits(4) << 12))
+        listener = SETTINGS.listeners[client.version == 6]
+        data = bytearray(frame(message, *listener, r.randint(38, 65535), vlan))
         ip, udp = ip_start(data), udp_start(data)
         data[6:12] = b"\2" + r.randbytes(5)
-        # The UDP checksum is now stale, which a reply's must not inherit.
         if udp - ip == 20:
             data[ip + 1], data[ip + 6], data[ip + 8] = r.getrandbits(8), r.choice((0, 64)), 9
-            data[ip + 10 : ip + 16] = bytes((0, 0, r.randint(128, 223))) + r.randbytes(3)
-            data[ip + 10 : ip + 12] = checksum(data[ip:udp])
         else:
-            data[ip + 1 : ip + 4], data[ip + 10 : ip + 24] = r.randbytes(3), r.randbytes(14)
-        return bytes(data + r.randbytes(r.choice((0, 0, 0, r.randint(1, 70)))))
+            data[ip + 1 : ip + 4] = r.randbytes(3)
+        data = from_source(data, client)
+        if udp - ip == 20 and r.random() < 0.1:
+            data = data[: udp + 6] + bytes(2) + data[udp + 8 :]
+        return data + r.randbytes(r.choice((0, 0, 0, r.randint(1, 70))))

@@ -2,19 +2,22 @@
 
 import mmap
 import os
+import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from ctypes import sizeof
-from ipaddress import ip_address
 
+import dns.edns
 import dns.flags
 import dns.message
 import dns.rdatatype
 
 from hairpin.bpf import abi
+from hairpin.bpf.admission import Entrance, Tag
 from hairpin.bpf.path import NativePath
 from hairpin.bpf.settings import Listener, PathSettings, write_settings
 from hairpin.compiler.store.image import compile_image
+from hairpin.compiler.store.reading import MAX_BODY
 from hairpin.compiler.zone.name import suffixes
 from hairpin.fpga_model.bench import Traffic, simulate
 from hairpin.fpga_model.geometry import Geometry
@@ -23,11 +26,10 @@ from hairpin.fpga_model.records import read_contents
 from hairpin.fpga_model.simulators import Engine
 from hairpin.fpga_model.sizing import grown
 from hairpin.fpga_model.tables import Tables
-from support.fpga_frames import SETTINGS, ip_start, message_of, udp_start
-from support.frames import ENTRANCES, SERVER, quick_frame
+from support.fpga_frames import NOW, SETTINGS, ip_start, message_of, source_of, udp_start
 
 _XDP_TX = 3
-_CLIENT = ip_address("198.51.100.7")
+_SECOND = 10**9
 
 
 def contents_of(zones):
@@ -43,39 +45,64 @@ def rough(frames, seed, **more):
     """Gaps and back-pressure on every port, in pauses both short and long."""
     pace = Pace(pause=0.01, longest_pause=60) if seed % 2 else Pace(pause=0.2, longest_pause=2)
     return Traffic(
-        frames, rx=Pace(pause=0.05, longest_pause=3), tx=pace, host=pace, seed=seed, **more
+        frames, rx=Pace(pause=0.05, longest_pause=3), tx=pace, host=pace, seed=seed, now=NOW, **more
     )
 
 
 class Reference:
     """The program in the kernel if `xdp` is given, and otherwise the same C built natively."""
 
-    def __init__(self, zones, native, xdp):
-        self._native, self._xdp = native, xdp
+    def __init__(self, store, xdp, shared, settings):
+        self._store, self._xdp, self._shared, self._settings = store, xdp, shared, settings
+        self._native = NativePath(store, shared)
+
+    def show(self, zones):
+        """Answer from these zones from now on."""
+        image = compile_image(zones)
+        self._store[: image.used] = image.memory[: image.used]
         owners = {name for zone in zones for name, rrset in zone.rrsets() if not _hashed(rrset)}
         self._names = {suffix for name in owners for suffix in suffixes(name)}
 
+    @property
+    def in_kernel(self):
+        return self._xdp is not None
+
     def message(self, frame):
-        """The DNS message in the reply, or None for no reply."""
+        """The DNS message in the reply, or None for no reply. The time is NOW."""
+        while True:
+            start = time.monotonic_ns()
+            abi.Shared.from_buffer(self._shared).clock_offset = NOW * _SECOND + _SECOND // 4 - start
+            message = self._message(frame)
+            if time.monotonic_ns() - start < _SECOND // 2:
+                return message
+
+    def _message(self, frame):
         if self._xdp:
-            run = self._xdp.run(quick_frame(message_of(frame)))
+            run = self._xdp.run(frame)
             return message_of(run.frame) if run.verdict == _XDP_TX else None
-        return self._native.answer(message_of(frame), _CLIENT, SETTINGS.udp_size)[1]
+        client = source_of(frame)
+        return self._native.answer(message_of(frame), client, self._settings.limit(client))[1]
 
     def excuse(self, frame):
         """Why hardware may leave this plain query to the host, judged by software's answer."""
         message = self.message(frame)
         if message is None:
             return "XDP passes it too"
-        if message != self._native.answer(message_of(frame), _CLIENT, None)[1]:
-            return "shortened"
+        if len(frame) > 448:
+            return "a long frame"
         reply = dns.message.from_wire(message)
+        if {option.otype for option in reply.options} >= {dns.edns.NSID, dns.edns.EDE}:
+            return "refused, with NSID"
+        whole = self._native.answer(message_of(frame), source_of(frame), None)[1]
+        if whole is None or len(whole) > MAX_BODY:
+            return "too long for any datagram"
+        reply = dns.message.from_wire(whole)
         kinds = {rrset.rdtype for rrset in reply.answer + reply.authority}
         missing = reply.question[0].name.to_digestable() not in self._names
         if missing and dns.rdatatype.DNAME in kinds:
             return "rewritten by a DNAME"
-        if missing and kinds & {dns.rdatatype.NSEC, dns.rdatatype.NSEC3}:
-            return "needs a search for a proof" if reply.flags & dns.flags.AA else None
+        if missing and dns.rdatatype.NSEC3 in kinds and reply.flags & dns.flags.AA:
+            return "needs an NSEC3 hash"
         return None
 
 
@@ -84,22 +111,32 @@ def _hashed(rrset):
 
 
 @contextmanager
-def reference(zones):
+def reference(zones, settings=SETTINGS):
     image = compile_image(zones)
-    listeners = (Listener(ip_address(SERVER[4]), 53, SETTINGS.udp_size),)
+    path = PathSettings(
+        tuple(Listener(*at, settings.limit(at[0])) for at in settings.listeners),
+        # A test run's frames come in on loopback, whose index is 1.
+        tuple(
+            Entrance(1, mac, (Tag(vlan),) if vlan else (), 1) for mac, vlan in SETTINGS.entrances
+        ),
+        own=settings.barred,
+        nsid=settings.nsid or b"",
+        cookie_secrets=tuple(filter(None, [settings.cookie_secret])),
+    )
     with ExitStack() as stack:
         xdp, shared = None, mmap.mmap(-1, sizeof(abi.Shared))
+        memory = mmap.mmap(-1, image.capacity)
         if os.geteuid() == 0:
             from hairpin.control.kernel.programs import Maps, Programs
 
             maps = stack.enter_context(Maps())
             store = stack.enter_context(maps.new_store(image.capacity))
-            in_kernel = compile_image(zones)
-            in_kernel.move_to(store.mmap())
-            write_settings(maps.shared, PathSettings(listeners, ENTRANCES))
+            memory, shared = store.mmap(), maps.shared
             xdp = stack.enter_context(Programs(maps, store)).xdp
-        write_settings(shared, PathSettings(listeners))
-        yield Reference(zones, NativePath(image.memory, shared), xdp)
+        write_settings(shared, path)
+        program = Reference(memory, xdp, shared, settings)
+        program.show(zones)
+        yield program
 
 
 def ones_complement_sum(data):
@@ -132,7 +169,7 @@ def compare(tables, samples, expected, seed, engine=Engine.VERILATOR):
     """Send `samples` roughly and account for each one. Returns the run, and a tally of fates."""
     run = simulate(tables, SETTINGS, rough([sample.frame for sample in samples], seed), engine)
     wire, host = ([passage.frame for passage in reversed(port)] for port in (run.wire, run.host))
-    tally = Counter()
+    tally, unexcused = Counter(), []
     for frame, plain in samples:
         if isinstance(frame, Damaged):
             tally["dropped for the MAC's error flag"] += 1
@@ -140,13 +177,15 @@ def compare(tables, samples, expected, seed, engine=Engine.VERILATOR):
             host.pop()
             excuse = expected.excuse(frame) if plain else "not a plain query"
             tally[f"to host: {excuse}"] += 1
+            unexcused += [frame.hex()] * (excuse is None)
         else:
             reply = wire.pop()
-            assert message_of(reply) == expected.message(frame), frame.hex()
+            ours, theirs = message_of(reply), expected.message(frame)
+            assert ours == theirs, (frame.hex(), ours.hex(), theirs and theirs.hex())
             check_envelope(frame, reply)
             tally["answered"] += 1
     assert not wire and not host
-    assert tally["to host: None"] <= run.counters["host_collision"], tally
+    assert tally["to host: None"] <= run.counters["host_collision"], unexcused[:3]
     assert run.underruns == 0
     assert run.counters["received"] == len(samples)
     assert run.counters["drop_error"] == tally["dropped for the MAC's error flag"]

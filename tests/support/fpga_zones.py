@@ -85,8 +85,41 @@ def signed_text(origin, hashed):
     return text
 
 
+def nsec_text(labels, origin="test.", serial=1):
+    """Just enough of a signed zone for denials. It has `ns` too."""
+    owners = [origin, *(f"{label}.{origin}" for label in sorted(["ns", *labels]))]
+    text = HEAD.format(origin=origin, serial=serial) + f"@ DNSKEY 257 3 13 {_filler('key')}\n"
+    signature = f"13 1 300 20400101000000 20200101000000 1 {origin} {_filler(origin)}"
+    text += f"@ RRSIG SOA {signature}\n"
+    for owner, following in zip(owners, owners[1:] + owners[:1], strict=True):
+        text += f"{owner} A 192.0.2.1\n{owner} NSEC {following} A RRSIG NSEC\n"
+        text += f"{owner} RRSIG NSEC {signature}\n"
+    return text
+
+
+CHANGING_NAMES = ("text", "even", "x.odd", "missing", "x.cut", "a.b.c.d.e.grows")
+
+
+def changing_text(serial):
+    """Each version changes the answers to CHANGING_NAMES, and lengths, depth and pointers."""
+    text = HEAD.format(origin="example.org.", serial=serial) + "ns A 192.0.2.1\n"
+    text += f"text TXT {f'v{serial}' * (5 + serial * 7 % 11)}\ncut NS ns{serial}.example.net.\n"
+    text += f"*.odd TXT v{serial}\n" if serial % 2 else f"even TXT v{serial}\n"
+    return text + f"{'.'.join('abcde'[serial % 5 :])}.grows TXT v{serial}\n"
+
+
+def referrals_text():
+    """Two delegations to the same thirteen servers, which lie under `own`."""
+    text = HEAD.format(origin="test.", serial=1) + "ns A 192.0.2.1\n"
+    for number in range(13):
+        server = f"{'n' * (1 + number % 3)}{number}.own"
+        text += f"own NS {server}\nsibling NS {server}\n"
+        text += f"{server} A 192.0.2.{number}\n{server} AAAA 2001:db8::{number}\n"
+    return text
+
+
 def _filler(seed):
-    return base64.b64encode(random.Random(seed).randbytes(64)).decode()
+    return base64.b64encode(random.Random(seed).randbytes(48)).decode()
 
 
 def mixed_zones():
