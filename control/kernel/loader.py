@@ -255,5 +255,6 @@ class Loader:
     def _is_configured(self, port: int) -> bool:
         with suppress(OSError):
             if path := self._charter.config:
-                return bool(re.search(rb":0*%d\b" % port, path.read_bytes()))
+                text = path.read_bytes().replace(b"\0", b"")  # it may be UTF-16
+                return bool(re.search(rb"[:@]0*%d\b" % port, text))
         return False

@@ -162,6 +162,18 @@ def test_only_the_servers_own_ports_are_bound_and_buffers_are_bounded(loader):
 
 
 @needs_root
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("mark", ":@")
+def test_a_port_that_the_configuration_gains_is_bound(tmp_path, lab, mark, encoding):
+    loader = Loader(Charter((), "auto", tmp_path, config=(config := tmp_path / "config")))
+    config.write_text(f'server.listen = "127.0.0.1{mark}54"', encoding)
+    with lab.server.entered(), socket.socket() as sock:
+        loader.obey(["bind", "127.0.0.1", 54, 0], [sock.fileno()])
+        assert sock.getsockname() == ("127.0.0.1", 54)
+    loader.close(detach=True)
+
+
+@needs_root
 def test_stores_are_bounded_in_size_and_number(loader):
     def ask(*request):
         for fd in loader.obey(list(request)).descriptors:
