@@ -23,6 +23,7 @@ from .shelf import Shelf
 from .state import State
 
 _CLOSING_SECONDS = 0.5
+_LEDGER_SECONDS = 1  # that it may lag behind updates, which then need no second sync
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +77,7 @@ class Holdings:
         self.closed = False
         self._on_change = on_change
         self._compactor = Scheduler("compaction", 1)
+        self._updated: set[Holding] = set()  # since the ledger last heard of them
 
     def all(self) -> list[Holding]:
         return list(self.by_origin.values())
@@ -127,11 +129,30 @@ class Holdings:
         if state and not change and (state.filed or doubts != (None, None)):
             self.ledger.note(holding.origin, Entry.of(state))
         if not change:
-            try:
-                self.ledger.save(holding.origin)
-            except JournalError as error:
-                log.error("%s", error)  # the zone's next step tries again, and waits for it
+            self._save_ledger(holding.origin)
+        elif not holding.spec.primaries and holding not in self._updated:
+            self._updated.add(holding)
+            self._compactor.schedule(self._record_updates, _LEDGER_SECONDS)
         return self.publish([Step(holding, before)])
+
+    def _save_ledger(self, origin: Name | None = None) -> None:
+        try:
+            self.ledger.save(origin)
+        except JournalError as error:
+            log.error("%s", error)  # the zone's next step tries again, and waits for it
+
+    def _record_updates(self) -> None:
+        """Should a journal be lost, its serials come again, and name other records."""
+        for holding in list(self._updated):
+            with holding.lock:
+                self._note_updates(holding)
+        self._save_ledger()
+
+    def _note_updates(self, holding: Holding) -> None:
+        if holding in self._updated:
+            self._updated.remove(holding)
+            if not holding.retired and (state := holding.state) and state.has_updates:
+                self.ledger.note(holding.origin, Entry.after_updates(state))
 
     def confirm(self, holding: Holding, state: State, checked_at: float) -> Future[None]:
         """A primary vouches for the version held. Keep the lock until the future is done."""
@@ -229,8 +250,10 @@ class Holdings:
         deadline = time.monotonic() + _CLOSING_SECONDS
         for holding in self.all():
             if holding.lock.acquire(timeout=max(deadline - time.monotonic(), 0)):
+                self._note_updates(holding)
                 holding.retire()
                 holding.lock.release()
+        self._save_ledger()
 
 
 def _failure(outcome: Future[None]) -> BaseException | None:

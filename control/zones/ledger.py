@@ -24,6 +24,7 @@ from .state import State
 _HEADING = b"hairpin serials 1\n"
 _LINE = re.compile(rb"^([0-9a-f]+) (\d{1,10} (?:(?:\d{1,10}|-) ){2}[0-9a-f]{24})$", re.MULTILINE)
 _SPARE_LINES = 1000
+_JOURNALED = b"0" * 24  # in place of a digest: the records are those of the journal
 
 
 def _digest(zone: Zone) -> bytes:
@@ -49,6 +50,11 @@ class Entry(NamedTuple):
         return cls(serial(state.zone), state.doubt, read_at, _digest(state.zone))
 
     @classmethod
+    def after_updates(cls, state: State) -> Self:
+        """At a cost that does not grow with the zone."""
+        return cls(serial(state.zone), state.doubt, state.read_at, _JOURNALED)
+
+    @classmethod
     def from_text(cls, text: bytes) -> Self:
         number, *others, digest = text.split()
         doubt, read_at = (None if each == b"-" else int(each) for each in others)
@@ -67,7 +73,9 @@ class Entry(NamedTuple):
 
     def recalled_in(self, state: State) -> State:
         """`state` comes from a journal or a file, which know nothing of what was served before."""
-        doubt = later(self.doubt, self.serial) if self.contradicts(state.zone) else self.doubt
+        is_journaled = self.digest == _JOURNALED and self.serial == serial(state.zone)
+        is_sure = (is_journaled and state.has_updates) or not self.contradicts(state.zone)
+        doubt = self.doubt if is_sure else later(self.doubt, self.serial)
         read_at = self.read_at if state.has_updates else None
         if (doubt, read_at) == (state.doubt, state.read_at):
             return state

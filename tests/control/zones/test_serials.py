@@ -1,10 +1,11 @@
 """A serial that has named two contents never starts an IXFR."""
 
+import shutil
 from dataclasses import replace
 
 import pytest
 
-from support.server import zone_text
+from support.server import eventually, zone_text
 from support.zones_rig import WIRE_ORIGIN, Primary, Rig, answer_lines, transfer_request
 
 
@@ -65,6 +66,27 @@ def test_an_edit_while_transfers_were_off_counts_too(rig):
     rig.restart()
     rig.reload(version(6, "b"))
     assert not is_incremental(rig, 5)
+
+
+@pytest.mark.parametrize("fate", ["kept", "deleted", "restored from a backup"])
+@pytest.mark.parametrize("end", ["stop", "crash"])
+def test_the_serials_of_updates_are_in_doubt_only_if_their_journal_is_lost(tmp_path, end, fate):
+    with Rig(tmp_path, version(1, "a")) as rig:
+        rig.add("two")
+        backup = rig.journal.read_bytes()
+        rig.add("three")
+        rig.add("four")
+        if end == "crash":
+            eventually(lambda: " 4 " in (rig.state_dir / "serials").read_text())
+            rig.state_dir = shutil.copytree(rig.state_dir, tmp_path / "as it was left")
+        if fate == "deleted":
+            rig.journal.unlink()
+        elif fate != "kept":
+            rig.journal.write_bytes(backup)
+        rig.restart()
+        while rig.zone.serial < 6:
+            rig.add(f"after{rig.zone.serial}")
+        assert [is_incremental(rig, serial) for serial in (4, 5)] == [fate == "kept", True]
 
 
 @pytest.mark.parametrize("how", ["retransfer", "purge"])
