@@ -67,7 +67,7 @@ class Sample:
             "name": name,
             "type": rtype,
             "outcome": outcome,
-            "rcode": dns.rcode.to_text(event.rcode) if replied else None,
+            "rcode": dns.rcode.Rcode.to_text(event.rcode) if replied else None,
             "query_bytes": event.length,
             "reply_bytes": event.reply_length if replied else None,
         }
