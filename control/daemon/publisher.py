@@ -23,6 +23,9 @@ _log = logging.getLogger(__name__)
 
 # A zone that comes or goes inside a busy one may never get a patch in. A rebuild cannot go stale.
 _MOST_PATCHES = 4
+# Whoever brings more waits for the flipper, so that a run of transfers builds up no backlog for an
+# update to stand behind.
+_MOST_WAITING = 16
 
 
 @dataclass(eq=False)
@@ -63,6 +66,8 @@ class Publisher:
     def submit(self, changes: Changes, progress: Progress | None = None) -> Future[None]:
         """Done once every tier serves the changes. After a failure, none of them is served."""
         self._patch(request := _Request(changes, progress))
+        if threading.current_thread() is not self._threads.get("flipper"):
+            self._await(lambda: len(self._patched) < _MOST_WAITING)
         return request.done
 
     def change(self, changes: Changes, progress: Progress | None = None) -> None:
@@ -158,6 +163,12 @@ class Publisher:
         while self._await(lambda: self._patched):
             self._flip()
 
+    def _take_patched(self) -> list[tuple[_Request, Patch]]:
+        with self._queues:
+            taken, self._patched = self._patched, []
+            self._queues.notify_all()
+        return taken
+
     def _flip(self) -> None:
         batch: list[_Request] = []
         failures: dict[_Request, Exception] = {}
@@ -166,8 +177,7 @@ class Publisher:
             try:
                 with self._datapath.flipping():
                     # Taken only now, so that all which came during the wait for readers share it.
-                    with self._queues:
-                        ready, self._patched = self._patched, []
+                    ready = self._take_patched()
                     batch = [request for request, _ in ready]
                     for request, patch in ready:
                         try:
@@ -176,9 +186,7 @@ class Publisher:
                             failures[request] = _bare(error)
                     image.flip()
             except Exception as error:
-                if not batch:
-                    with self._queues:
-                        batch, self._patched = [request for request, _ in self._patched], []
+                batch = batch or [request for request, _ in self._take_patched()]
                 failures = dict.fromkeys(batch, _bare(error))
             for request in batch:
                 if self._missed is not None and request not in failures:

@@ -259,3 +259,17 @@ def test_a_version_that_needed_a_rebuild_is_not_kept_for_ever(datapath, publishe
     with idle:
         gc.collect()
         assert kept() is None
+
+
+def test_a_run_of_changes_waits_for_the_flipper(datapath, publisher, monkeypatch):
+    monkeypatch.setattr(publishing, "_MOST_WAITING", 3)
+    gate, futures = Gate(datapath, "flipping"), []
+    bringing = threading.Thread(
+        target=lambda: futures.extend(publisher.submit(version(f"z{n}.")) for n in range(8))
+    )
+    bringing.start()
+    with gate:
+        bringing.join(0.5)
+        assert len(futures) <= 2
+    bringing.join(PATIENCE)
+    assert [each.result(PATIENCE) for each in futures] == [None] * 8
