@@ -18,6 +18,7 @@ from .primary import Primary
 from .secondary import Context, Secondary
 
 MAX_TRANSFERS_IN, MAX_TRANSFERS_FROM_ONE = 128, 8
+_MOST_UNSERVED = 32
 # Looking again each minute follows a wall clock that is set or was suspended.
 _SWEEP_SECONDS = 0.2, 60
 
@@ -30,7 +31,14 @@ class Secondaries:
         self._holdings, self._limits = holdings, limits
         self._jobs = Scheduler("transfers", MAX_TRANSFERS_IN, MAX_TRANSFERS_FROM_ONE)
         self._timers = Scheduler("expiry", 1)  # apart, so that slow primaries cannot delay it
-        self._context = Context(holdings, self._jobs, limits, self._primary_at, self._watch_expiry)
+        self._context = Context(
+            holdings,
+            self._jobs,
+            limits,
+            self._primary_at,
+            self._watch_expiry,
+            threading.Semaphore(_MOST_UNSERVED),
+        )
         self._primaries: dict[Remote, Primary] = {}
         self._lock = threading.Lock()
 

@@ -43,6 +43,7 @@ class Context(NamedTuple):
     limits: Limits
     primary_at: Callable[[Remote], Primary]
     on_refresh: Callable[[Holding], None]
+    unserved: threading.Semaphore  # room for versions that are waiting for their flip
 
 
 class _Link:
@@ -349,7 +350,17 @@ class Secondary:
                 )
                 self._note_conflicts(found)
 
-        done = self._under_lock(partial(self._context.holdings.submit, holding, state, change))
+        # An update shares its flip with all that wait, so a flood of transfers is held back.
+        room = self._context.unserved
+        has_room = room.acquire(timeout=_BUSY_RETRY)
+        try:
+            done = self._under_lock(partial(self._context.holdings.submit, holding, state, change))
+        except BaseException:
+            if has_room:
+                room.release()
+            raise
+        if has_room:
+            done.add_done_callback(lambda _: room.release())
         done.add_done_callback(announce)
         return done
 
