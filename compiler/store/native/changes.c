@@ -101,7 +101,8 @@ static bool same_character(struct hp_job *job, const struct view *a, const struc
 	return a->soa && b->soa && a->is_signed == b->is_signed && a->chain == b->chain &&
 	       !find_set(job, a->apex, DNAME, 0) == !find_set(job, b->apex, DNAME, 0) &&
 	       !a->apex_link.key == !b->apex_link.key &&
-	       (a->chain != NSEC3_CHAIN || (a->hashing[2] == b->hashing[2] && !memcmp(a->hashing, b->hashing, 3 + a->hashing[2])));
+	       (a->chain != NSEC3_CHAIN ||
+		(a->hashing[2] == b->hashing[2] && !memcmp(a->hashing, b->hashing, 3 + a->hashing[2])));
 }
 
 static bool same_set(const struct set *a, const struct set *b)
@@ -159,7 +160,8 @@ static bool existence_differs(struct hp_job *job, struct name name)
 }
 
 /* The name of `key`, and those above it that are not also above `previous`. */
-static void touch_ancestry(struct hp_job *job, struct name name, struct sorted_key key, const struct row *previous)
+static void touch_ancestry(struct hp_job *job, struct name name, struct sorted_key key,
+			   const struct row *previous)
 {
 	for (; !previous || !starts_with(previous, key.bytes, key.length); name = parent_of(name)) {
 		touch_key(job, key.bytes, key.length);
@@ -173,7 +175,8 @@ static void touch_ancestry(struct hp_job *job, struct name name, struct sorted_k
 	}
 }
 
-static void node_changed(struct hp_job *job, const struct row *before, const struct row *after, const struct row *previous)
+static void node_changed(struct hp_job *job, const struct row *before, const struct row *after,
+			 const struct row *previous)
 {
 	struct node old = node_of_row(before), new = node_of_row(after);
 	u8 wire[MAX_NAME + 1];
@@ -225,15 +228,19 @@ static void write_touched(struct hp_job *job, struct name name)
 
 		/* Its fact may only have the same hash. */
 		if (mirror.length > name.length && is_within(mirror, name) && job->versions[0].is_held) {
+			struct place old;
+
 			job->view = &job->versions[0];
-			if (locate(job, mirror).reach == REDIRECTED && locate(job, mirror).name.length == name.length) {
+			old = locate(job, mirror);
+			if (old.reach == REDIRECTED && old.name.length == name.length) {
 				withdraw_name(job, mirror, true);
 				job->mirrors_left++;
 			}
 			job->view = &job->versions[1];
 		}
 	}
-	if (view->is_held && place.name.length == name.length && (view->soa || name.length == view->origin.length)) {
+	if (view->is_held && place.name.length == name.length &&
+	    (view->soa || name.length == view->origin.length)) {
 		place.name = name;
 		write_name(job, place);
 	} else {
@@ -265,7 +272,9 @@ void write_changes(struct hp_job *job, const u8 *const *subtrees, u32 count)
 	}
 	settle_touched(job);
 	write_row(job);
-	for (const struct sorted_key *key = job->touched.items; key < job->touched.items + job->touched.count; key++) {
+	for (u64 i = 0; i < job->touched.count; i++) {
+		const struct sorted_key *key = &job->touched.items[i];
+
 		check_cancelled(job);
 		write_touched(job, (struct name){ wire, name_of_key(key->bytes, key->length, wire) });
 	}

@@ -48,7 +48,8 @@ static void extend(struct hp_extent *extent, const u8 *data, const struct hp_rel
 	extent->length = length;
 	for (; extent->relocations < end.pointers - span->start.pointers; extent->relocations++) {
 		u32 at = relocations[extent->relocations].at;
-		u32 gain = at >> HP_RELOCATION_SHIFT & 1 ? 1 : 256; /* pointers are big-endian, and the sum's words are not */
+		/* Pointers are big-endian, and the sum's words are not. */
+		u32 gain = at >> HP_RELOCATION_SHIFT & 1 ? 1 : 256;
 
 		extent->weights[!!(at & HP_MOVES_WITH_FRAGMENT)] += gain;
 	}
@@ -58,7 +59,8 @@ static void extend(struct hp_extent *extent, const u8 *data, const struct hp_rel
 /* `out` has FRAGMENT_ROOM. Returns the size, which is a multiple of four. */
 u32 write_fragment(const struct compressor *c, const struct span *span, u8 *out)
 {
-	u32 start = span->start.used, length = span->end.used - start, count = span->end.pointers - span->start.pointers;
+	u32 start = span->start.used, length = span->end.used - start;
+	u32 count = span->end.pointers - span->start.pointers;
 	u32 question_end = MESSAGE_HEADER + c->question_length + 4;
 	u32 stride = span->cut_count > HP_MAX_CUTS ? (span->cut_count + HP_MAX_CUTS - 1) / HP_MAX_CUTS : 1;
 	u32 cut_count = (span->cut_count + stride - 1) / stride;
@@ -74,14 +76,16 @@ u32 write_fragment(const struct compressor *c, const struct span *span, u8 *out)
 
 		pointer -= moves ? start : question_end;
 		AT16(data + at) = swap16(pointer);
-		relocations[i] = (struct hp_relocation){ at << HP_RELOCATION_SHIFT | moves * HP_MOVES_WITH_FRAGMENT, pointer };
+		relocations[i].at = at << HP_RELOCATION_SHIFT | moves * HP_MOVES_WITH_FRAGMENT;
+		relocations[i].pointer = pointer;
 	}
 	for (u32 i = 0; i < cut_count; i++) {
 		extend(&extent, data, relocations, span, span->cuts[i * stride]);
 		cuts[cut_count - 1 - i] = extent;
 	}
 	extend(&extent, data, relocations, span, span->end);
-	*(struct hp_fragment *)out = (struct hp_fragment){ extent, cut_count, span->end.records - span->start.records, 0 };
+	*(struct hp_fragment *)out =
+		(struct hp_fragment){ extent, cut_count, span->end.records - span->start.records, 0 };
 	return (u8 *)(cuts + cut_count) - out;
 }
 

@@ -165,7 +165,8 @@ void catch_up(struct hp_store *store)
 	while (store->parts_apart.count) {
 		u32 part = store->parts_apart.items[--store->parts_apart.count];
 
-		memcpy(pilots_of(store, shadow, part), pilots_of(store, master, part), HP_PART_BUCKETS * sizeof(u16));
+		memcpy(pilots_of(store, shadow, part), pilots_of(store, master, part),
+		       HP_PART_BUCKETS * sizeof(u16));
 		memcpy(slots_of(store, shadow, part), slots_of(store, master, part), HP_PART_SLOTS * sizeof(u32));
 		store->is_part_apart[part] = false;
 	}

@@ -174,7 +174,8 @@ struct hp_job {
 /* job.c */
 _Noreturn void fail(struct hp_job *job, enum hp_failure failure);
 #define append(job, list, more) \
-	(make_room(list, more) ? (list).items + ((list).count += (more)) - (more) : (fail(job, HP_FAILURE_MEMORY), (list).items))
+	(make_room(list, more) ? (list).items + ((list).count += (more)) - (more) : \
+				 (fail(job, HP_FAILURE_MEMORY), (list).items))
 void lock_store(struct hp_job *job);
 void unlock_store(struct hp_job *job);
 u32 share(struct hp_job *job, const void *bytes, u32 size, enum placing placing);

@@ -59,6 +59,23 @@ static void set_earliest(struct hp_store *store, u32 when)
 	__atomic_store_n(&index_at(store, store->shadow)->deadline, when, __ATOMIC_RELEASE);
 }
 
+/*
+ * None is earlier than `bound`. Many zones may share it and be put off one by one, so the search
+ * starts beside the last and ends at the next.
+ */
+static u32 find_earliest(const struct hp_store *store, u32 row, u32 bound)
+{
+	const struct hp_zone_row *rows = rows_of(store, index_at(store, store->master));
+	u32 earliest = 0;
+
+	for (u64 left = store->origins.count; left && earliest != bound; left--) {
+		row = row + 1 < store->origins.count ? row + 1 : 0;
+		if (rows[row].deadline - 1 < earliest - 1)
+			earliest = rows[row].deadline;
+	}
+	return earliest;
+}
+
 void hp_store_set_deadline(struct hp_store *store, const u8 *origin, u32 when)
 {
 	struct hp_zone_row *rows[2];
@@ -77,10 +94,7 @@ void hp_store_set_deadline(struct hp_store *store, const u8 *origin, u32 when)
 		if (when - 1 < earliest - 1) {
 			set_earliest(store, when);
 		} else if (before == earliest && when != before) {
-			for (earliest = row = 0; row < store->origins.count; row++)
-				if (rows[0][row].deadline - 1 < earliest - 1)
-					earliest = rows[0][row].deadline;
-			set_earliest(store, earliest);
+			set_earliest(store, find_earliest(store, row, before));
 		}
 	}
 	pthread_mutex_unlock(&store->lock);

@@ -53,7 +53,8 @@ static bool varies_beyond_repair(const struct sketch *s, const struct answer *an
 
 		/* A loop through the wildcard is a record shorter when the client asks for a name in it. */
 		if (first->role == EXPANDED ? item->role == EXPANDED && item->set == first->set :
-		    item->role == PROOF || (is_answer && !is_asked(s, item) && !memcmp(item->owner.wire, STAND_IN, 2)))
+		    item->role == PROOF ||
+		    (is_answer && !is_asked(s, item) && !memcmp(item->owner.wire, STAND_IN, 2)))
 			return true;
 	}
 	return first->role != EXPANDED && answer->rcode == YXDOMAIN;
@@ -111,7 +112,8 @@ static bool put_item_set(struct sketch *s, struct piece *piece, const struct ite
 static enum fit encode(struct sketch *s, const struct answer *answer)
 {
 	struct piece *piece = 0;
-	bool splits = !s->job->draft.is_cut && (answer->items->set->type != RRSIG || answer->answers <= HP_MAX_PIECES - 2);
+	bool splits = !s->job->draft.is_cut &&
+		(answer->items->set->type != RRSIG || answer->answers <= HP_MAX_PIECES - 2);
 	bool was_own = false;
 	s32 fixed_targets = -1; /* those whose distance from the question is known, once some are not */
 
@@ -225,12 +227,14 @@ static int fragment_argument(struct sketch *s, const struct piece *piece, u16 ty
 	int source;
 
 	for (u32 i = 0; i < draft->argument_count; i++)
-		if (draft->argument_sizes[i] == size && !memcmp(draft->inlined + draft->arguments[i], fragment, size))
+		if (draft->argument_sizes[i] == size &&
+		    !memcmp(draft->inlined + draft->arguments[i], fragment, size))
 			return HP_SOURCE_ARGUMENT + i;
 	if (is_seldom_asked || piece->first->section == HP_SECTION_ADDITIONAL ||
 	    !(is_asked(s, piece->first) || same_name(piece->first->owner, draft->name)) ||
 	    size > MAX_INLINE_FRAGMENT || draft->inline_bytes + size > MAX_INLINE)
-		return ref_argument(draft, share(s->job, fragment, size, is_seldom_asked ? PACKED : ON_FEW_LINES));
+		return ref_argument(draft,
+				    share(s->job, fragment, size, is_seldom_asked ? PACKED : ON_FEW_LINES));
 	if ((source = new_argument(draft, draft->inline_bytes, size)) >= 0) {
 		memcpy(draft->inlined + draft->inline_bytes, fragment, size);
 		draft->inline_bytes += size;
@@ -241,9 +245,10 @@ static int fragment_argument(struct sketch *s, const struct piece *piece, u16 ty
 static int rewrite_argument(struct hp_job *job, const struct item *item)
 {
 	struct hp_rewrite rewrite = { item->set->ttl, item->target.length - 2, { 0 } };
+	u32 size = __builtin_offsetof(struct hp_rewrite, target) + rewrite.length;
 
 	memcpy(rewrite.target, item->target.wire + 2, rewrite.length);
-	return ref_argument(&job->draft, share(job, &rewrite, __builtin_offsetof(struct hp_rewrite, target) + rewrite.length, PACKED));
+	return ref_argument(&job->draft, share(job, &rewrite, size, PACKED));
 }
 
 /* The tree that the name's record in service has, from which an unchanged part can be kept. */
@@ -258,7 +263,8 @@ static u32 old_tree(struct hp_job *job, struct name name)
 	if ((ref = current_record(store, job->view->row, name))) {
 		const struct hp_record *record = record_at(store, ref);
 		const struct hp_rest *rest = (const void *)(store->memory + record->rest);
-		const struct hp_whole *wholes = (const void *)((const u8 *)(record + 1) + round_up(name.length, 8));
+		const struct hp_whole *wholes =
+			(const void *)((const u8 *)(record + 1) + round_up(name.length, 8));
 
 		if (rest->tree)
 			link = ((const u32 *)(wholes + (record->marks & HP_MAX_WHOLES)))[rest->tree - 1];
@@ -295,8 +301,9 @@ static int source_of(struct sketch *s, const struct piece *piece, u16 type, stru
 		return fragment_argument(s, piece, type);
 	switch (item->role) {
 	case PROOF:
-		return item->owner.wire == job->view->apex_link.key ? HP_SOURCE_APEX_PROOF :
-								      ref_argument(&job->draft, proof_ref(job, item));
+		if (item->owner.wire == job->view->apex_link.key)
+			return HP_SOURCE_APEX_PROOF;
+		return ref_argument(&job->draft, proof_ref(job, item));
 	case QUERY_PROOF:
 		return job->view->chain == NSEC3_CHAIN ? vary(plan, HP_VARIABLE_NSEC3, HP_SOURCE_ARGUMENT) :
 							 vary(plan, HP_VARIABLE_NSEC, tree_argument(job));

@@ -68,7 +68,8 @@ static bool serve(struct hp_job *job, struct choices *choices, u16 type, u32 ser
 	}
 	if (planned.plan == choices->other[has_do])
 		return true;
-	while (choice < choices->list + choices->count && (choice->plan != planned.plan || !(is_any || choice->type == type)))
+	while (choice < choices->list + choices->count &&
+	       (choice->plan != planned.plan || !(is_any || choice->type == type)))
 		choice++;
 	if (choice == choices->list + HP_MAX_CHOICES)
 		return false;
@@ -78,7 +79,8 @@ static bool serve(struct hp_job *job, struct choices *choices, u16 type, u32 ser
 	return true;
 }
 
-static struct planned plan_type(struct hp_job *job, struct name question, enum purpose purpose, u16 type, bool dnssec)
+static struct planned plan_type(struct hp_job *job, struct name question, enum purpose purpose,
+				u16 type, bool dnssec)
 {
 	resolve(job, question, type, dnssec);
 	return plan_answer(job, question, purpose, type);
@@ -115,7 +117,8 @@ static void choose(struct hp_job *job, struct name question, enum purpose purpos
 			is_whole &= serve(job, choices, types.list[i], serves, planned);
 			if (types.list[i] != twin)
 				continue;
-			if (job->answer.count && job->answer.items[job->answer.count - 1].section == HP_SECTION_ADDITIONAL)
+			if (job->answer.count &&
+			    job->answer.items[job->answer.count - 1].section == HP_SECTION_ADDITIONAL)
 				planned = plan_type(job, question, purpose, ANY, dnssec);
 			is_whole &= serve(job, choices, ANY, serves * HP_SERVES_ANY_PLAIN, planned);
 		}
@@ -147,7 +150,8 @@ static u8 *open_record(struct hp_job *job, struct name name, u32 rest, u32 marks
 	if (rest && round_up(room, HP_ALIGN) > job->allowance)
 		fail(job, HP_FAILURE_NO_SPACE);
 	job->allowance -= rest ? round_up(room, HP_ALIGN) : 0;
-	*append(job, job->made, 1) = (struct made){ job->records.count / 8, 0, rest ? head + size : 0, is_mirror };
+	*append(job, job->made, 1) =
+		(struct made){ job->records.count / 8, 0, rest ? head + size : 0, is_mirror };
 	record = append(job, job->records, room);
 	*(struct hp_record *)record = (struct hp_record){ rest, job->view->row << HP_RECORD_ZONE_SHIFT | marks };
 	AT64(record + head - 8) = 0;
@@ -163,11 +167,13 @@ void withdraw_name(struct hp_job *job, struct name name, bool is_mirror)
 static void finish_record(struct hp_job *job, u32 rest)
 {
 	const struct draft *draft = &job->draft;
-	u32 list_bytes = draft->whole_count * sizeof(struct hp_whole), argument_bytes = draft->argument_count * sizeof(u32);
+	u32 list_bytes = draft->whole_count * sizeof(struct hp_whole);
+	u32 argument_bytes = draft->argument_count * sizeof(u32);
 	u32 marks = draft->whole_count | draft->is_cut * HP_RECORD_CUT |
 		    (draft->name.length == job->view->origin.length) * HP_RECORD_APEX;
 	u8 *list = open_record(job, draft->name, rest, marks,
-			       list_bytes + argument_bytes + draft->whole_bytes + draft->inline_bytes, draft->is_mirror);
+			       list_bytes + argument_bytes + draft->whole_bytes + draft->inline_bytes,
+			       draft->is_mirror);
 	u32 *arguments = (u32 *)(list + list_bytes);
 
 	for (u32 i = 0; i < draft->whole_count; i++) {
@@ -175,7 +181,8 @@ static void finish_record(struct hp_job *job, u32 rest)
 		((struct hp_whole *)list)[i].at += (list_bytes + argument_bytes) / 4;
 	}
 	for (u32 i = 0; i < draft->argument_count; i++)
-		arguments[i] = draft->arguments[i] + (draft->argument_sizes[i] ? argument_bytes + draft->whole_bytes : 0);
+		arguments[i] = draft->arguments[i] +
+			(draft->argument_sizes[i] ? argument_bytes + draft->whole_bytes : 0);
 	memcpy(list + list_bytes + argument_bytes, draft->whole_data, draft->whole_bytes);
 	memcpy(list + list_bytes + argument_bytes + draft->whole_bytes, draft->inlined, draft->inline_bytes);
 }
@@ -233,7 +240,8 @@ static bool write_mirror(struct hp_job *job, struct name name, struct node node,
 	memcpy(wire, name.wire, prefix);
 	memcpy(wire + prefix, m->owner.wire, m->owner.length);
 	*append(job, job->dependences, 1) = (struct dependence){
-		fact_of(job->store, job->view->row, FACT_MIRROR, m->owner.wire, m->owner.length), job->made.count, 0 };
+		fact_of(job->store, job->view->row, FACT_MIRROR, m->owner.wire, m->owner.length),
+		job->made.count, 0 };
 	write_record(job, (struct name){ wire, prefix + m->owner.length }, true);
 	return true;
 }

@@ -93,7 +93,8 @@ static bool prove(struct query *q, struct name name, bool only_match)
 		    find_set(job, here->node, NSEC, 0)) {
 			u8 *kept = job->draft.key;
 
-			link = (struct row){ kept, here->node.sets, here->node.end, key_of_name(here->name.wire, kept) };
+			link = (struct row){ kept, here->node.sets, here->node.end,
+					     key_of_name(here->name.wire, kept) };
 			add_authority(q, proof_item(job, &link));
 			return name.length == here->name.length;
 		}
@@ -270,7 +271,8 @@ static struct name step(struct query *q, struct name name, struct place *visited
 			reply->rcode = NXDOMAIN;
 			deny(q, HP_OUTCOME_NXDOMAIN);
 			if (q->proves)
-				prove(q, with_label("\1*", prove_enclosed(q, name, place, is_first), room), false);
+				prove(q, with_label("\1*", prove_enclosed(q, name, place, is_first), room),
+				      false);
 			return none;
 		}
 	}

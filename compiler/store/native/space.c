@@ -153,7 +153,8 @@ u32 pooled_ref(struct hp_store *store, struct pool *pool, const void *bytes, u32
 		*failure = HP_FAILURE_MEMORY;
 		return 0;
 	}
-	for (at = (u64)hash * pool->size >> 32; (ref = pool->slots[at].ref); at = at + 1 < pool->size ? at + 1 : 0)
+	for (at = (u64)hash * pool->size >> 32; (ref = pool->slots[at].ref);
+	     at = at + 1 < pool->size ? at + 1 : 0)
 		if (pool->slots[at].hash == hash && pool->slots[at].size == size &&
 		    !memcmp(store->memory + ref, bytes, size))
 			return ref;

@@ -62,7 +62,8 @@ static u32 bound_of(struct level *level, u64 key)
 	} else {
 		u32 used = bytes ? HP_KEY_BYTES - __builtin_ctzll(bytes) / 8 : 1;
 
-		length = put_key_bytes(level, key / FAN * FAN, count > LONG_LABEL ? HP_KEY_BYTES : count > used ? count : used);
+		length = put_key_bytes(level, key / FAN * FAN,
+				       count > LONG_LABEL ? HP_KEY_BYTES : count > used ? count : used);
 		if (count <= LONG_LABEL)
 			return length;
 	}
@@ -121,7 +122,8 @@ static bool has_changed(struct level *level, const struct position *at, u64 star
 	const struct sorted_key *keys = level->changed->items;
 	u64 low = 0, high = level->changed->count;
 
-	if (!at->link.key || compare_keys(at->link.key, at->link.key_length, level->key, bound_of(level, start)) >= 0)
+	if (!at->link.key ||
+	    compare_keys(at->link.key, at->link.key_length, level->key, bound_of(level, start)) >= 0)
 		return high; /* it is the last link, round the ring */
 	while (low < high) {
 		u64 middle = (low + high) / 2;
@@ -180,7 +182,8 @@ static const void *node_at(const struct level *level, u32 link)
 /* The old page's subtree for labels that go on past `key`, or 0. */
 static u32 old_subtree(const struct level *level, u32 old, u64 key)
 {
-	u32 size = (old & KIND) == HP_LINK_PAGE ? HP_PAGE_KEYS : (old & KIND) == HP_LINK_SMALL_PAGE ? HP_SMALL_PAGE_KEYS : 0;
+	u32 size = (old & KIND) == HP_LINK_PAGE ? HP_PAGE_KEYS :
+		(old & KIND) == HP_LINK_SMALL_PAGE ? HP_SMALL_PAGE_KEYS : 0;
 	const u64 *keys = node_at(level, old);
 
 	for (u32 i = 0; i < size; i++)
@@ -202,7 +205,8 @@ static u32 write_deeper(struct level *level, const struct entry *entry, u32 old)
 	return link | HP_LINK_DEEPER;
 }
 
-static u32 write_page(struct level *level, const struct position *at, const struct entry *entries, u32 count, u32 old)
+static u32 write_page(struct level *level, const struct position *at, const struct entry *entries,
+		      u32 count, u32 old)
 {
 	u64 page[HP_PAGE_KEYS + HP_PAGE_KEYS / 2] = { 0 };
 	u32 links[HP_PAGE_KEYS] = { proof_at(level, at) }, used = 1, size;
@@ -246,7 +250,8 @@ static u32 write_range(struct level *level, struct position at, u64 start, u32 b
 	bits -= HP_FAN_BITS;
 	for (u64 i = 0; i < FAN; i++) {
 		advance(level, &at, start + (i << bits));
-		links[i] = write_range(level, at, start + (i << bits), bits, was_fan ? ((const u32 *)node_at(level, old))[i] : old, was_fan);
+		links[i] = write_range(level, at, start + (i << bits), bits,
+				       was_fan ? ((const u32 *)node_at(level, old))[i] : old, was_fan);
 	}
 	return share(level->job, links, sizeof(links), AMONG_SHAPES) | HP_LINK_FAN;
 }

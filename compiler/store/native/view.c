@@ -20,14 +20,14 @@ const u8 *end_of_set(const struct set *set)
 	return at;
 }
 
-static const u8 *seek_set(struct node node, u64 rank)
+INLINE const u8 *seek_set(struct node node, u64 rank)
 {
 	while (node.sets < node.end && rank_of((const void *)node.sets) < rank)
 		node.sets = end_of_set((const void *)node.sets);
 	return node.sets;
 }
 
-static const u8 *recall_set(struct hp_job *job, struct node node, u64 rank)
+static __attribute__((noinline)) const u8 *recall_set(struct hp_job *job, struct node node, u64 rank)
 {
 	u32 slot = ((u64)node.sets * HASH_A + rank) * HASH_B >> (64 - FINDING_BITS);
 
@@ -45,19 +45,23 @@ static const u8 *recall_set(struct hp_job *job, struct node node, u64 rank)
 	return job->findings[slot].found;
 }
 
-/* The node without the sets that sort before these. */
-struct node sets_from(struct hp_job *job, struct node node, u32 type, u16 covers)
+INLINE const u8 *first_set_from(struct hp_job *job, struct node node, u32 type, u16 covers)
 {
 	u64 rank = (u64)type << 16 | covers;
 
-	node.sets = likely(node.end - node.sets < LARGE_NODE) ? seek_set(node, rank) :
-								recall_set(job, node, rank);
+	return likely(node.end - node.sets < LARGE_NODE) ? seek_set(node, rank) : recall_set(job, node, rank);
+}
+
+/* The node without the sets that sort before these. */
+struct node sets_from(struct hp_job *job, struct node node, u32 type, u16 covers)
+{
+	node.sets = first_set_from(job, node, type, covers);
 	return node;
 }
 
 const struct set *find_set(struct hp_job *job, struct node node, u16 type, u16 covers)
 {
-	const struct set *set = (const void *)sets_from(job, node, type, covers).sets;
+	const struct set *set = (const void *)first_set_from(job, node, type, covers);
 
 	return (const u8 *)set < node.end && set->type == type && set->covers == covers ? set : 0;
 }
@@ -108,7 +112,8 @@ struct node find_node(struct hp_job *job, struct name name)
 		return (struct node){ 0 };
 	slot = (hash_bytes(name.wire, name.length, HASH_A) >> 32) % CACHED_NODES;
 	cached = &job->nodes[slot];
-	if (job->node_views[slot] != view->number || !same_name(name, (struct name){ cached->wire, cached->length })) {
+	if (job->node_views[slot] != view->number ||
+	    !same_name(name, (struct name){ cached->wire, cached->length })) {
 		job->node_views[slot] = view->number;
 		cached->length = name.length;
 		cached->node = search_node(view, name);
@@ -153,7 +158,8 @@ struct place locate(struct hp_job *job, struct name name)
 		place = *here;
 	for (; name.length - at > place.name.length; at += name.wire[at] + 1)
 		starts[count++] = at;
-	while (count-- && descend(job, &place, (struct name){ name.wire + starts[count], name.length - starts[count] }))
+	while (count-- && descend(job, &place,
+				  (struct name){ name.wire + starts[count], name.length - starts[count] }))
 		;
 	if (place.reach != MISSING || place.name.length > view->origin.length)
 		depend_on_name(job, FACT_NODE, place.name);
@@ -218,7 +224,8 @@ void visit_names(struct hp_job *job, struct name top, visitor *visit, void *cont
 	bool has_next;
 
 	table_seek(&cursor, &view->names, key, top_length);
-	for (has_next = table_next(&cursor, &next); has_next && starts_with(&next, key, top_length); previous = row) {
+	for (has_next = table_next(&cursor, &next); has_next && starts_with(&next, key, top_length);
+	     previous = row) {
 		u32 length = name_of_key(next.key, next.key_length, wire), count = 0, end = top_length, seen = 0;
 		u8 starts[MAX_NAME / 2 + 1];
 		struct node node;
@@ -232,9 +239,11 @@ void visit_names(struct hp_job *job, struct name top, visitor *visit, void *cont
 		while (seen < previous.key_length && seen < row.key_length && previous.key[seen] == row.key[seen])
 			seen++;
 		for (; --count; end += strlen((const char *)row.key + end) + 1) {
-			node = (struct node){ .exists = true, .has_children = true, .may_have_wildcard = row.key[end] <= '*' };
+			node = (struct node){ .exists = true, .has_children = true,
+					      .may_have_wildcard = row.key[end] <= '*' };
 			if ((!previous.key || end > seen) &&
-			    !visit(job, (struct name){ wire + starts[count], length - starts[count] }, node, context))
+			    !visit(job, (struct name){ wire + starts[count], length - starts[count] },
+				   node, context))
 				return;
 		}
 		node = node_of_row(&row);

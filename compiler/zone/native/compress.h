@@ -119,7 +119,8 @@ static inline void compress_name(struct compressor *c, const u8 *name, u32 lengt
 		}
 		labels[count++] = spelt;
 	}
-	for (u32 found; count && c->target_count && (found = c->slots[target_slot(c, name + labels[count - 1], known)]);) {
+	for (u32 found; count && c->target_count &&
+			(found = c->slots[target_slot(c, name + labels[count - 1], known)]);) {
 		known = c->targets[found - 1].offset;
 		hops = c->targets[found - 1].hops + 1;
 		spelt = labels[--count];

@@ -100,6 +100,20 @@ def test_a_zone_past_its_deadline_fails_and_the_others_go_on(tiers):
     assert outcomes() == ["ANSWER", "NXDOMAIN", "SERVFAIL", "ANSWER"]
 
 
+def test_zones_that_share_a_deadline_are_put_off_one_by_one(tiers):
+    origins = [f"z{n}." for n in range(4)]
+    image = compile_image(zones_of(*map(zone_text, origins)))
+    for origin in origins:
+        image.set_deadline(from_text(origin), 1)
+    late = set(origins)
+    for origin, when in ("z1.", None), ("z3.", 2**32 - 1), ("z2.", None), ("z0.", 2**32 - 1):
+        image.set_deadline(from_text(origin), when)
+        late.remove(origin)
+        tiers.show(image)
+        outcomes = {each: tiers.ask(make_query(f"www.{each}")).outcome for each in origins}
+        assert {each for each in origins if outcomes[each] == Outcome.SERVFAIL} == late
+
+
 def test_the_same_under_the_sanitizers():
     command = [sys.executable, REPO / "scripts/fuzz_store.py", "--seed=1000", "--seeds=6"]
     assert subprocess.check_output(command, text=True).startswith("4,320 questions agree")
