@@ -36,7 +36,7 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("--rig", action="append", choices=RIGS, help="default: all")
     parser.add_argument(
-        "--bulk", type=float, default=0.5, help="seconds of each TCP transfer, or 0"
+        "--bulk", type=float, default=3, help="seconds of each TCP transfer, or 0"
     )
     parser.add_argument("--seconds", type=int, default=3600, help="give up on a boot after this")
     instead = parser.add_mutually_exclusive_group()
