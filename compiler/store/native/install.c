@@ -6,7 +6,7 @@
 
 #define SEEDS_TO_TRY 8
 #define FULLEST_PART (HP_PART_SLOTS / 16 * 15)
-#define LARGEST_CELL 128
+#define LARGEST_CELL 128 /* 384 speeds up answers by a tenth at best, for a third more memory */
 #define NO_CELLS 0xffffffffu /* equals no ref */
 #define SLOT_SHIFT 4 /* while an index is built, a slot has 1 + a place in `made` for a ref */
 
