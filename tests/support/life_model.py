@@ -113,6 +113,7 @@ class Life:
         self._write(Version(serial, frozenset({("s0", next(self._numbers)), ("d0", 1)})))
         self.dynamic, self.static = self.file.only(DYNAMIC), self.file.only(STATIC)
         self.also_right = None  # an update that was cut off
+        self.was_updated = False  # until then the file is all there is, however old
         self.loaded = self.file
         self.copies, self.fresh_copies, self.seen = [], [], set()
         self.is_stale = False  # the file is a copy from before it was last read
@@ -168,7 +169,8 @@ class Life:
         record = self.chance.choice(DYNAMIC), self.chance.randint(1, 2)
         removed, added = ({record}, set()) if record in self.dynamic else (set(), {record})
         self.tell("update: remove", removed, "add", added)
-        self.is_stirred, self.also_right = True, self.dynamic - removed | added
+        self.is_stirred = self.was_updated = True
+        self.also_right = self.dynamic - removed | added
         rcode = self.server.connection().update(self.origin, removed, added)
         self.expect(rcode == 0, f"refused an update with rcode {rcode}")
         self.dynamic, self.also_right = self.also_right, None
@@ -208,9 +210,11 @@ class Life:
             self.done["refusal"] += 1
             self.expect(self.file in self.seen, f"refused a file that is no copy: {error}")
             self.is_stale = True
-        else:
+        elif self.was_updated:
             self.static = self.file.only(STATIC)
             self._file_was_read()
+        else:
+            self._serve_the_file()
 
     def _file_was_read(self):
         self.loaded, self.fresh_copies, self.is_stale = self.file, [], False
@@ -244,7 +248,7 @@ class Life:
     def purge(self):
         self.tell("purge")
         self.expect(not self.server.command("purge", self.origin), "was not purged")
-        self.copies = []
+        self.copies, self.was_updated = [], False
         self._serve_the_file()
 
     def leave(self):
