@@ -4,6 +4,7 @@ Each goes into a new environment outside the checkout. With root, the demo runs 
 as `nobody`. Needs git, Debian's python3-venv, the `build` package and a package index.
 """
 
+import argparse
 import os
 import re
 import shlex
@@ -138,6 +139,9 @@ def try_extras(environment: Environment) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="only the wheel, made from the sdist")
+    short = parser.parse_args().short
     os.umask(0o022)
     with tempfile.TemporaryDirectory(prefix="hairpin-install-") as name:
         scratch = Path(name)
@@ -159,7 +163,8 @@ def main() -> None:
         plan = base.run("pip", "install", "--dry-run", f"{wheel}[all]")
         expect("Would install" not in plan, "`all` is just those extras", plan)
 
-        for kind, source in (("sdist", sdist), ("git", f"git+file://{clone}")):
+        others = {} if short else {"sdist": str(sdist), "git": f"git+file://{clone}"}
+        for kind, source in others.items():
             environment = Environment(scratch / kind)
             run(environment.folder / "bin/pip", "install", source)
             try_demo(environment)
