@@ -35,9 +35,7 @@ def parse() -> argparse.Namespace:
         help="such as 6.1, or `newest`, or a FILE.deb; default: 6.1 and newest",
     )
     parser.add_argument("--rig", action="append", choices=RIGS, help="default: all")
-    parser.add_argument(
-        "--bulk", type=float, default=3, help="seconds of each TCP transfer, or 0"
-    )
+    parser.add_argument("--bulk", type=float, default=3, help="seconds of each TCP transfer, or 0")
     parser.add_argument("--seconds", type=int, default=3600, help="give up on a boot after this")
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument("--short", action="store_true", help="6.1, three rigs, and no bulk TCP")
