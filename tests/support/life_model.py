@@ -169,11 +169,10 @@ class Life:
         record = self.chance.choice(DYNAMIC), self.chance.randint(1, 2)
         removed, added = ({record}, set()) if record in self.dynamic else (set(), {record})
         self.tell("update: remove", removed, "add", added)
-        self.is_stirred = self.was_updated = True
-        self.also_right = self.dynamic - removed | added
+        self.is_stirred, self.also_right = True, self.dynamic - removed | added
         rcode = self.server.connection().update(self.origin, removed, added)
         self.expect(rcode == 0, f"refused an update with rcode {rcode}")
-        self.dynamic, self.also_right = self.also_right, None
+        self.dynamic, self.also_right, self.was_updated = self.also_right, None, True
 
     def copy(self):
         """As by `dig AXFR`, into the zone's file or beside it."""
@@ -277,6 +276,7 @@ class Life:
             served.only(DYNAMIC) in (self.dynamic, self.also_right), "lost or undid an update"
         )
         self.expect(served.only(STATIC) == self.static, "does not serve its file's records")
+        self.was_updated |= served.only(DYNAMIC) != self.dynamic
         self.dynamic, self.also_right = served.only(DYNAMIC), None
         self.seen.add(served)
         self.is_news, self.highest = served.serial > self.highest, max(served.serial, self.highest)
