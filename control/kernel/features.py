@@ -51,7 +51,8 @@ def offloads(link: Link) -> frozenset[str]:
         blocks = -(-len(names) // 32)
         reply = _ethtool(link.name, struct.pack("=II", _FEATURES, blocks), 16 * blocks)
         active = [word for (word,) in struct.iter_unpack("=8xI4x", reply[8:])]
-        return frozenset(name for at, name in enumerate(names) if active[at // 32] >> at % 32 & 1)
+        on = (name for at, name in enumerate(names) if active[at // 32] >> at % 32 & 1)
+        return frozenset(filter(None, on))  # a retired bit has no name, and may be set
     return frozenset()
 
 
