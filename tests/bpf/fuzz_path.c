@@ -201,10 +201,10 @@ int main(int count, char **arguments)
 
 		frames_may_grow = below(32);
 		/* Holds the cookies' clock still, in the middle of a second. */
-		ctx.shared->clock_offset = 1700000000500000000ULL - coarse_clock();
+		ctx.shared->clock_offset = 1700000000500000000ULL - read_clock(CLOCK_MONOTONIC_COARSE);
 		outcome = run(&ctx, frame, length, 0);
 		first = ctx.message, size = ctx.length;
-		ctx.shared->clock_offset = 1700000000500000000ULL - coarse_clock();
+		ctx.shared->clock_offset = 1700000000500000000ULL - read_clock(CLOCK_MONOTONIC_COARSE);
 		if (run(&ctx, frame, length, 0xff) != outcome || size != ctx.length || memcmp(first, ctx.message, size))
 			fault = "stale bytes changed the result";
 		else if (is_answered(outcome))

@@ -120,6 +120,7 @@ def test_check_says_what_reload_would_and_changes_nothing(server):
         return {path: path.read_bytes() for path in server.state_dir.rglob("*") if path.is_file()}
 
     update(server, addition("www", data="192.0.2.1"))
+    eventually(lambda: b" 2 - - " in (server.state_dir / "serials").read_bytes())
     save(server, 9, "www A 192.0.2.2")
     before = stored()
     checked = server.run("serve", "--check", "--config", server.config_path)

@@ -7,6 +7,7 @@ from ctypes import sizeof
 from pathlib import Path
 
 import dns.message
+import dns.rcode
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,7 +57,12 @@ def test_updates_give_the_answers_of_a_fresh_compile(updates):
                     update.add(name, 60, *record)
                 else:
                     update.delete(name, *record[:fields])
-            assert not rig.ask(update).rcode()
+            before = rig.zone
+            if rcode := rig.ask(update).rcode():
+                # Names below a DNAME, or NS at a wildcard, which secondaries would not follow.
+                assert rcode == dns.rcode.REFUSED and rig.zone is before
+                added = {rtype for _, (rtype, _), fields in steps if fields is None}
+                assert added & {"DNAME", "NS"} or any(" DNAME " in line for line in lines(before))
             try:
                 patch(image, [rig.zone])
             except StoreFull:
