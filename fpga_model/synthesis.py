@@ -100,7 +100,7 @@ def synthesize(
         *("--85k", "--speed", "8", "--package", "CABGA381", "--out-of-context"),
         *("--json", "netlist.json", "--report", "report.json", "--seed", str(seed)),
         *("--freq", str(TARGET_MHZ), "--timing-allow-fail", "--detailed-timing-report"),
-        *("--placer-heap-timingweight", "30", "--tmg-ripup"),
+        *("--placer-heap-timingweight", "30"),
     )
     report = json.loads((folder / "report.json").read_text())
     cells = {
