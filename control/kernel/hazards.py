@@ -139,7 +139,9 @@ def _losing_frames(link: Link) -> Hazard | None:
 
 def _slowing_others(link: Link) -> Hazard | None:
     """Under qemu, bulk TCP falls to a third on virtio_net and to half on vmxnet3."""
-    offload, switch = _MERGED_BY_HOST.get(features.driver_of(link), ("", ""))
+    if (driver := features.driver_of(link)) not in _MERGED_BY_HOST:
+        return None
+    offload, switch = _MERGED_BY_HOST[driver]
     if offload not in features.offloads(link):
         return None
     text = (
