@@ -11,8 +11,6 @@
 #define MAX_HOPS 10 /* parsers refuse long chains of pointers: dnspython's limit is 16 */
 #define MAX_TARGETS 3072
 #define TARGET_SLOTS 4096
-/* A record takes at most this much besides its data. */
-#define RECORD_ROOM (255 + 10)
 
 /* A label that is spelt out in the message, and so the name that starts there. */
 struct target {
