@@ -16,6 +16,7 @@ import dns.rcode
 import dns.rdatatype
 
 from hairpin.bpf import abi
+from hairpin.compiler.checksum import checksum
 
 from . import counts
 from .client import ServerError, read_result, request
@@ -24,11 +25,6 @@ from .userspace.loops import from_words
 
 _PCAP_NANOSECONDS, _LINKTYPE_RAW, _UDP = 0xA1B23C4D, 101, 17
 PCAP_HEADER = struct.pack("<IHHiIII", _PCAP_NANOSECONDS, 2, 4, 0, 0, 65535, _LINKTYPE_RAW)
-
-
-def _checksum(data: bytes) -> bytes:
-    """RFC 1071. Summing words with end-around carry is the remainder by 0xffff."""
-    return (0xFFFF - int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
 
 
 @dataclass(frozen=True)
@@ -85,10 +81,10 @@ class Sample:
         ends = from_words(event.client).packed + from_words(event.server).packed
         length = min(8 + event.length, 0xFFFF - 20)
         udp = struct.pack("!HHH", event.client_port, event.server_port, length)
-        udp += _checksum(ends + struct.pack("!HH", _UDP, length) + udp + query)
+        udp += checksum(ends + struct.pack("!HH", _UDP, length) + udp + query)
         if len(ends) == 8:
             ip = struct.pack("!BBHIBB", 0x45, 0, 20 + length, 0, 64, _UDP)
-            ip += _checksum(ip + ends) + ends
+            ip += checksum(ip + ends) + ends
         else:
             ip = struct.pack("!IHBB", 6 << 28, length, _UDP, 64) + ends
         packet = ip + udp + query

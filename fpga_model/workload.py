@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from ipaddress import ip_address
 from itertools import islice
 
+from hairpin.compiler.checksum import checksum
 from hairpin.compiler.zone.name import MAX_LENGTH, Name
 from hairpin.compiler.zone.rrset import AAAA, NSEC3, OPT, RRSIG, A
 from hairpin.compiler.zone.zone import Zone
@@ -16,10 +17,6 @@ _CLIENTS = {4: ip_address("198.51.100.7"), 6: ip_address("2001:db8:ffff::7")}
 _MACS = bytes.fromhex("020000000001020000000002")
 _UDP = 17
 _SAMPLED = 100_000
-
-
-def checksum(data: bytes) -> bytes:
-    return (0xFFFF - int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF).to_bytes(2)
 
 
 def query(

@@ -45,6 +45,7 @@ CONTROL_MAY_IMPORT = {
 }
 COMPILER_MAY_IMPORT = {
     "boundary": set(),
+    "checksum": set(),
     "extras": set(),
     "_c": {"boundary"},
     "zone": {"_c", "boundary"},

@@ -5,10 +5,11 @@ from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from hairpin.bpf.path import renew_cookie
+from hairpin.compiler.checksum import checksum
 from hairpin.compiler.zone.name import labels, suffixes
 from hairpin.fpga_model.peers import Damaged
 from hairpin.fpga_model.settings import Entrance, Settings
-from hairpin.fpga_model.workload import checksum, frame, query
+from hairpin.fpga_model.workload import frame, query
 
 V4, V6 = ip_address("192.0.2.53"), ip_address("2001:db8::53")
 MAC, NOW = bytes.fromhex("020000000001"), 1_800_000_000

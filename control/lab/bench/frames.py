@@ -2,6 +2,7 @@
 
 import struct
 
+from hairpin.compiler.checksum import checksum
 from hairpin.compiler.zone.name import Name
 from hairpin.control.lab.network import Lab
 
@@ -9,6 +10,7 @@ LOOP_PORT = 30053  # as in frame.h
 EDNS_SIZE = 1232
 FULL_FRAME = 1514
 _UDP = 17
+_SOUND = b"\xff\xff"  # the checksum of data that includes its own
 
 
 def question(name: Name, qtype: int = 1, *, dnssec: bool = False, options: bytes = b"") -> bytes:
@@ -16,11 +18,6 @@ def question(name: Name, qtype: int = 1, *, dnssec: bool = False, options: bytes
     header = struct.pack("!5H", 0, 1, 0, 0, 1)
     opt = struct.pack("!HHBHHIH", qtype, 1, 0, 41, EDNS_SIZE, dnssec << 15, len(options))
     return header + name + opt + options
-
-
-def _checksum(data: bytes) -> int:
-    # 0x10000 is 1 modulo 0xffff, so the remainder is the one's complement sum of the words.
-    return 0xFFFF - (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
 
 
 def _pseudo_header(addresses: bytes, length: int) -> bytes:
@@ -31,11 +28,11 @@ def packet(source: bytes, target: bytes, ports: tuple[int, int], payload: bytes)
     """A UDP datagram in IPv4 or IPv6, by the length of the packed addresses."""
     addresses, length = source + target, 8 + len(payload)
     udp = struct.pack("!3H", *ports, length)
-    udp += _checksum(_pseudo_header(addresses, length) + udp + payload).to_bytes(2)
+    udp += checksum(_pseudo_header(addresses, length) + udp + payload)
     if len(source) == 16:
         return struct.pack("!IHBB", 6 << 28, length, _UDP, 64) + addresses + udp + payload
     start = struct.pack("!BBHHHBB", 0x45, 0, 20 + length, 0, 0x4000, 64, _UDP)
-    return start + _checksum(start + addresses).to_bytes(2) + addresses + udp + payload
+    return start + checksum(start + addresses) + addresses + udp + payload
 
 
 def full_frame(lab: Lab, ip_packet: bytes) -> bytes:
@@ -50,7 +47,7 @@ def payload_of(frame: bytes) -> bytes:
     ip = frame[14:]
     if ip[0] >> 4 == 6:
         addresses, udp = ip[8:40], ip[40 : 40 + int.from_bytes(ip[4:6])]
-    elif _checksum(ip[:20]) == 0xFFFF:
+    elif checksum(ip[:20]) == _SOUND:
         addresses, udp = ip[12:20], ip[20 : int.from_bytes(ip[2:4])]
     else:
         raise ValueError("wrong IP checksum")
@@ -58,7 +55,7 @@ def payload_of(frame: bytes) -> bytes:
         raise ValueError("wrong UDP length")
     pseudo = _pseudo_header(addresses, len(udp))
     # A socket leaves the sum to the card, with the pseudo-header's share in the field.
-    offloaded = _checksum(pseudo) + int.from_bytes(udp[6:8]) == 0xFFFF
-    if not offloaded and _checksum(pseudo + udp) != 0xFFFF:
+    offloaded = int.from_bytes(checksum(pseudo)) + int.from_bytes(udp[6:8]) == 0xFFFF
+    if not offloaded and checksum(pseudo + udp) != _SOUND:
         raise ValueError("wrong UDP checksum")
     return udp[8:]
